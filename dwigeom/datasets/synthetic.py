@@ -1,6 +1,8 @@
 """Cohorts that need no data of the user's."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from dwigeom.datasets.cohort import Cohort, split
 from dwigeom.datasets.copies import deformed_copy
@@ -12,8 +14,22 @@ from dwigeom.datasets.varied import varied_brain
 _SEEDS = 100_000  # per cohort; the seeds below that are left to chapters and benchmarks
 
 
-def _seeds(prefix: str, count: int, seed: int) -> dict[str, int]:
-    return {f"{prefix}-{index:03d}": (seed + 1) * _SEEDS + index for index in range(count)}
+def _cohort(
+    source: str,
+    splits: tuple[int, int, int],
+    seed: int,
+    make: Callable[[int], Subject],
+    detail: object = "",
+) -> Cohort:
+    """Name one subject for each seed. The first is the reference."""
+    seeds = {f"brain-{n:03d}": (seed + 1) * _SEEDS + n for n in range(1 + sum(splits))}
+    return split(
+        source,
+        list(seeds),
+        *splits,
+        lambda n: make(seeds[n]),
+        lambda n: f"{source} {detail} {seeds[n]}",
+    )
 
 
 def copy_cohort(*, train: int, validation: int, test: int, seed: int = 0) -> Cohort:
@@ -23,7 +39,7 @@ def copy_cohort(*, train: int, validation: int, test: int, seed: int = 0) -> Coh
     test copies has not been shown to do well on other people.
     """
     original = sample()
-    seeds = _seeds("copy", train + validation + test, seed)
+    seeds = {f"copy-{n:03d}": (seed + 1) * _SEEDS + n for n in range(train + validation + test)}
 
     def load(name: str) -> Subject:
         if name not in seeds:
@@ -44,27 +60,29 @@ def simulated_cohort(
     seed: int = 0,
     voxel_size: float = 2.5,
     bvals: Sequence[float] = (1000,),
+    lesions: bool = False,
 ) -> Cohort:
-    """Return simulated brains with labels and bundles, and 32 directions at each of `bvals`."""
-    seeds = _seeds("brain", 1 + train + validation + test, seed)
-    source = f"simulated brains at {voxel_size:g} mm"
+    """Return simulated brains with labels and bundles, and 32 directions at each of `bvals`.
 
-    def load(name: str) -> Subject:
-        b, g = gradient_table(dict.fromkeys(bvals, 32))
-        return simulate(seeds[name], bvals=b, bvecs=g, voxel_size=voxel_size)
+    With `lesions`, each brain has 15 to 40 faint ones, of its own contrast, and its own directions.
+    """
 
-    return split(
-        source, list(seeds), train, validation, test, load, lambda n: f"{source} {bvals} {seeds[n]}"
-    )
+    def make(seed: int) -> Subject:
+        b, g = gradient_table(dict.fromkeys(bvals, 32), seed=seed * lesions)
+        count, contrast = np.random.default_rng([seed, 2]).uniform([15, 0.4], [41, 0.8]) * lesions
+        return simulate(
+            seed,
+            bvals=b,
+            bvecs=g,
+            voxel_size=voxel_size,
+            lesions=int(count),
+            lesion_contrast=contrast,
+        )
+
+    source = f"simulated brains{' with lesions' * lesions} at {voxel_size:g} mm"
+    return _cohort(source, (train, validation, test), seed, make, bvals)
 
 
 def varied_cohort(*, train: int, validation: int, test: int, seed: int = 0) -> Cohort:
-    seeds = _seeds("brain", 1 + train + validation + test, seed)
     source = "simulated brains with varied protocols"
-
-    def load(name: str) -> Subject:
-        return varied_brain(seeds[name])
-
-    return split(
-        source, list(seeds), train, validation, test, load, lambda n: f"{source} {seeds[n]}"
-    )
+    return _cohort(source, (train, validation, test), seed, varied_brain)

@@ -5,10 +5,12 @@ from typing import Any, Literal
 from dwigeom.io import InputError
 from dwigeom.io.settings import check_settings
 from dwigeom.models.base import Network, RegistrationNetwork
+from dwigeom.models.irreducible import Irreducible
 from dwigeom.models.manifold import MVC, MVVS
 from dwigeom.models.segmenter import SegmentationNetwork
 from dwigeom.models.spatial import CNN, GroupCNN, RotatedCNN
 from dwigeom.models.steerable import CoupledSteerable, Steerable
+from dwigeom.models.tensor_field import TensorField
 from dwigeom.models.voxelmorph import VoxelMorph
 from dwigeom.models.voxelwise import MLP, S2CNN, SO3, Bundle
 
@@ -33,6 +35,8 @@ _MODELS: dict[str, tuple[type[Network], dict[str, Any]]] = {
     "se3-part-large": (GroupCNN, {"kernels": "vertex", **_LARGE}),
     "se3-small": (GroupCNN, {}),
     "se3-large": (GroupCNN, _LARGE),
+    "pq-tensor-field": (TensorField, {"classes": ("other", "lesion"), "standardise": True}),
+    "escnn": (Irreducible, {}),
 }
 _TASKS = {None: Network, "registration": RegistrationNetwork, "segmentation": SegmentationNetwork}
 

@@ -21,10 +21,15 @@ class CNN(SegmentationNetwork):
     Args:
         widths: the channels of its unpadded 3³ layers.
         directions: how many it reads.
+        norm: put batch normalisation before each ReLU.
     """
 
     def __init__(
-        self, widths: Sequence[int] = (5, 5, 5), directions: int = 90, **common: Any
+        self,
+        widths: Sequence[int] = (5, 5, 5),
+        directions: int = 90,
+        norm: bool = False,
+        **common: Any,
     ) -> None:
         check_widths(widths=widths)
         super().__init__(**common)
@@ -34,7 +39,7 @@ class CNN(SegmentationNetwork):
             layer = Convolution(before, after, 3)
             start_near_the_middle(layer.weight)
             nn.init.constant_(layer.bias, 0.1)  # type: ignore[arg-type]
-            self.body.extend([layer, nn.ReLU()])
+            self.body.extend([layer, *[nn.BatchNorm3d(after, momentum=0.03)] * norm, nn.ReLU()])
         self.head = nn.Linear(widths[-1], len(self.classes))
 
     def forward(self, samples: Tensor) -> Tensor:

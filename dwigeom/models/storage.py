@@ -22,7 +22,7 @@ SHIPPED = Path(__file__).parent / "weights"
 
 def write_tensors(path: Path, kind: str, tensors: dict[str, Tensor], facts: dict[str, Any]) -> None:
     header = {"kind": kind, "format": FORMATS[kind], "dwigeom": __version__, **facts}
-    tensors = {key: value.detach().cpu().contiguous() for key, value in tensors.items()}
+    tensors = {key: value.detach().cpu().contiguous().clone() for key, value in tensors.items()}
     with atomic(path) as scratch:
         scratch.write_bytes(safetensors.torch.save(tensors, {"dwigeom": json.dumps(header)}))
 

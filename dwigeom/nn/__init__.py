@@ -14,6 +14,8 @@ from dwigeom.nn.losses import focal_loss, mmd_loss, mmd_weights, roughness
 from dwigeom.nn.manifold import ManifoldConv, ManifoldFC
 from dwigeom.nn.steerable import SteerableConv
 from dwigeom.nn.steerable_unet import SteerableUNet
+from dwigeom.nn.tensor_basis import tensor_rotation
+from dwigeom.nn.tensor_fields import PConv, PQConv, QAverage, TensorGate
 from dwigeom.nn.unet import UNet
 
 __all__ = [
@@ -23,10 +25,14 @@ __all__ = [
     "Lift",
     "ManifoldConv",
     "ManifoldFC",
+    "PConv",
+    "PQConv",
     "Project",
+    "QAverage",
     "RotatedConv",
     "SteerableConv",
     "SteerableUNet",
+    "TensorGate",
     "UNet",
     "WatsonSampling",
     "focal_loss",
@@ -37,5 +43,6 @@ __all__ = [
     "mmd_weights",
     "pool",
     "roughness",
+    "tensor_rotation",
     "unpool",
 ]

@@ -7,6 +7,7 @@ are its projections on the entries of the Wigner matrices of orders below b.
 import math
 import warnings
 from functools import cache
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -48,15 +49,20 @@ def _near_identity() -> Tensor:
     return torch.stack([alpha, beta, gamma - alpha])
 
 
-def _wigner(bandwidth: int, angles: Tensor) -> list[Tensor]:
-    before = torch.get_default_dtype()
+@cache
+def o3() -> Any:
+    """Return `e3nn.o3`, which takes seconds to import."""
     with warnings.catch_warnings(), torch.device("cpu"), torch.inference_mode(False):
         warnings.simplefilter("ignore")  # e3nn uses parts of torch that are on their way out
-        from e3nn import o3  # takes seconds
+        return import_module("e3nn.o3")
 
+
+def _wigner(bandwidth: int, angles: Tensor) -> list[Tensor]:
+    before, wigner = torch.get_default_dtype(), o3().wigner_D
+    with torch.device("cpu"), torch.inference_mode(False):
         torch.set_default_dtype(torch.float64)  # e3nn builds its generators in the default dtype
         try:
-            return [o3.wigner_D(order, *angles) for order in range(bandwidth)]
+            return [wigner(order, *angles) for order in range(bandwidth)]
         finally:
             torch.set_default_dtype(before)
 

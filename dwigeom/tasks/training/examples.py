@@ -1,6 +1,7 @@
 """From a recipe to its cohort, and from a cohort to the examples of each step."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from dwigeom.io import InputError
 from dwigeom.io.atomic import PathLike
 from dwigeom.io.errors import warn
 from dwigeom.models import RegistrationNetwork
+from dwigeom.signal.mask import masked
 from dwigeom.tasks.preparation import Prepared
 from dwigeom.tasks.training.recipe import Recipe
 
@@ -25,15 +27,33 @@ def open_cohort(recipe: Recipe, data: PathLike | None = None) -> Cohort:
     """Return the subjects of a recipe or, with `data`, those of an HCP or BIDS folder.
 
     A recipe whose source is "folder" reads `DWIGEOM_HCP` by default. If the folder has fewer
-    subjects than the recipe asks for, the splits shrink in proportion, with a warning.
+    subjects than the recipe asks for, the splits shrink in proportion, with a warning. If its
+    target is "lesions", a subject's `tissue` is 2 in them and 1 in the rest of the brain.
     """
+    cohort = _subjects(recipe, data)
+    if recipe.data.target == "tissue":
+        return cohort
+
+    def load(name: str) -> datasets.Subject:
+        subject = cohort[name]
+        if subject.lesions is None:
+            raise InputError(f"{name}: has no lesion mask; give an empty one if it has no lesions")
+        return replace(subject, tissue=masked(subject.scan)[1] * (subject.lesions + np.uint8(1)))
+
+    return replace(cohort, _load=load)
+
+
+def _subjects(recipe: Recipe, data: PathLike | None) -> Cohort:
     wanted = recipe.data
     counts = {"train": wanted.train, "validation": wanted.validation, "test": wanted.test}
     if data is None and wanted.source == "copies":
         return datasets.copy_cohort(**counts, seed=wanted.seed)
     if data is None and wanted.source == "simulated":
         size, bvals = recipe.model["voxel_size"], recipe.model.get("bvals", (1000,))
-        return datasets.simulated_cohort(**counts, seed=wanted.seed, voxel_size=size, bvals=bvals)
+        lesions = wanted.target == "lesions"
+        return datasets.simulated_cohort(
+            **counts, seed=wanted.seed, voxel_size=size, bvals=bvals, lesions=lesions
+        )
     if data is None and wanted.source == "varied":
         return varied_cohort(**counts, seed=wanted.seed)
     if data is None and wanted.source == "scan":

@@ -33,6 +33,7 @@ class Data:
     validation: int
     test: int
     seed: int = 0
+    target: Literal["tissue", "lesions"] = "tissue"
     shape: tuple[int, ...] | None = None
     pairs: Literal["reference", "any"] = "reference"
     voxels: tuple[int, ...] | None = None
@@ -64,7 +65,7 @@ class Training:
     max_steps: int | None = None
     crop: int | None = None
     windows: int = 100
-    balance: bool = False
+    balance: Literal[False, True, "equal"] = False
     examples: int | None = None
     seed: int = 0
 

@@ -82,7 +82,8 @@ class Windows:
             samples = self.model.features(scan)
             samples = replace(samples, **{k: v.cpu() for k, v in vars(samples).items()})
             classes = labels[labels > 0].numpy()
-            odds = np.bincount(classes)[classes] ** (-0.5 * self.recipe.training.balance)
+            power = {False: 0.0, True: -0.5, "equal": -1.0}[self.recipe.training.balance]
+            odds = np.bincount(classes)[classes] ** power
             chances = odds.cumsum() / odds.sum()
             prepared.append(_Labelled(samples, labels, np.argwhere(labels.numpy()), chances))
         return prepared
