@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -27,13 +28,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _say(f"error: {error}")
             return 2
         except OSError as error:
-            _say(f"error: {error.filename or getattr(options, 'output', '')}: {error.strerror}")
+            where = error.filename or getattr(options, "output", "")
+            _say(f"error: {where}: {error.strerror or error}")
             return 2
         except FloatingPointError as error:
             _say(f"error: {error}")
             return 1
         except (MemoryError, RuntimeError) as error:
-            if not type(error).__name__.endswith("MemoryError"):  # torch may not be imported
+            # torch may not be imported, and on a CPU it has no class for this.
+            if not type(error).__name__.endswith("MemoryError") and "allocate memory" not in str(
+                error
+            ):
                 raise
             _say("error: out of memory; try --device cpu, or a recipe with a crop or larger voxels")
             return 1
@@ -54,6 +59,8 @@ def run() -> None:
         os.environ.setdefault("GOMP_SPINCOUNT", "10000")
     # Importing torch makes many long-lived objects, which the collector need not keep visiting.
     gc.set_threshold(200_000)
+    # A scheduler's or a shell's request to stop then tidies up as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     status = main()
     if status == 0 and sys.argv[1] != "train":
         # Every file is closed by now, and taking torch apart would add a tenth to a registration.

@@ -42,6 +42,9 @@ def build_parser() -> ArgumentParser:
     info = command("info", "Describe a scan: its grid, its shells and its gradient table.")
     info.add_argument("dwi", type=Path, metavar="DWI")
     info.add_argument("--json", action="store_true", help="print JSON, with world directions")
+    info.add_argument(
+        "--check-gradients", action="store_true", help="look for a flipped or swapped axis"
+    )
     _add_scan_options(info)
 
     register = command("register", "Align one raw diffusion scan to another.")
@@ -72,11 +75,16 @@ def build_parser() -> ArgumentParser:
     segment.add_argument("--overlay", type=Path, metavar="PNG", help="also draw the labels")
     _add_scan_options(segment)
 
-    apply = command("apply", "Pull an image through a deformation. Diffusion scans are reoriented.")
+    apply = command("apply", "Pull an image through a deformation. Scans and fODFs are reoriented.")
     apply.add_argument("image", type=Path, metavar="IMAGE")
     apply.add_argument("deformation", type=Path, metavar="DEFORMATION")
     apply.add_argument("-o", "--output", type=Path, required=True, metavar="OUT")
     apply.add_argument("--labels", action="store_true", help="take the nearest voxel's value")
+    apply.add_argument(
+        "--kind",
+        choices=("scan", "fod", "plain"),
+        help="how to reorient a 4-D image (default: found out)",
+    )
     _add_scan_options(apply, mask=False)
 
     demo = command("demo", "Register a deformed copy of the sample brain, and write the report.")

@@ -6,8 +6,14 @@ from statistics import mean, stdev
 
 from dwigeom import models
 from dwigeom.io.atomic import check_outputs
+from dwigeom.models.storage import WEIGHTS_FILE
 from dwigeom.tasks import evaluate
-from dwigeom.tasks.training.checkpoints import EVALUATION_FILE, write_table
+from dwigeom.tasks.training.checkpoints import (
+    CHECKPOINT_FILE,
+    EVALUATION_FILE,
+    LOG_FILE,
+    write_table,
+)
 
 
 def _summary(values: list[float]) -> str:
@@ -20,7 +26,11 @@ def run(options: Namespace) -> None:
     output = options.output
     if output is None and options.run not in models.names() and Path(options.run).is_dir():
         output = Path(options.run) / EVALUATION_FILE
-    check_outputs([output] if output else [], [options.run], force=options.force)
+    inputs = [
+        options.run,
+        *(Path(options.run, name) for name in (WEIGHTS_FILE, CHECKPOINT_FILE, LOG_FILE)),
+    ]
+    check_outputs([output] if output else [], inputs, force=options.force)
     rows = evaluate(
         options.run, data=options.data, device=options.device, progress=not options.quiet
     )

@@ -18,6 +18,11 @@ def run(options: Namespace) -> None:
     axes = "".join(nib.aff2axcodes(scan.affine))
     b0 = int((scan.bvals == 0).sum())
     brain = None if scan.mask is None else int(scan.mask.sum())
+    check = None
+    if options.check_gradients:
+        from dwigeom.signal import check_gradients  # brings torch
+
+        check = check_gradients(scan, axes="fsl" if len(tables) == 2 else "world")
     if options.json:
         facts = {
             "path": scan.name,
@@ -32,6 +37,8 @@ def run(options: Namespace) -> None:
             "bvals": scan.bvals.tolist(),
             "bvecs": scan.bvecs.tolist(),
         }
+        if check:
+            facts["gradient_check"] = {**vars(check), "matrix": check.matrix.tolist()}
         print(json.dumps(facts))
         return
     lines = {
@@ -43,5 +50,12 @@ def run(options: Namespace) -> None:
         **{f"b = {shell.b:.0f}": f"{len(shell.volumes)} directions" for shell in scan.shells},
         **({} if brain is None else {"mask": f"{brain} voxels"}),
     }
+    if check and check.fault:
+        lines["gradients"] = f"look wrong: {check.fault}"
+        lines["remedy"] = (
+            f"write each direction as {check.remedy} ({check.gain - 1:+.0%} coherence)"
+        )
+    elif check:
+        lines["gradients"] = "fit the anatomy"
     for label, text in lines.items():
         print(f"{label:<10}{text}")

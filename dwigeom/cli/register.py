@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 from dwigeom.cli.arguments import scan_options
 from dwigeom.io import load
 from dwigeom.io.atomic import check_outputs, staged
-from dwigeom.io.nifti import open_image
+from dwigeom.io.errors import warn
+from dwigeom.io.reading import scan_inputs
 
 if TYPE_CHECKING:
     from dwigeom.tasks import Registration
@@ -22,27 +23,26 @@ OUTPUTS = (
 
 def run(options: Namespace) -> None:
     paths = {"moving": options.moving, "fixed": options.fixed}
-    for path in paths.values():
-        open_image(path)  # a wrong path or header is refused before anything slow
-    inputs = [value for value in vars(options).values() if isinstance(value, Path)]
-    check_outputs([options.output / name for name in OUTPUTS], inputs, force=options.force)
+    # A wrong path or header is refused before anything slow.
+    inputs = [f for role, p in paths.items() for f in scan_inputs(p, **scan_options(options, role))]
+    outputs = [options.output / name for name in OUTPUTS]
+    check_outputs(outputs, [*inputs, options.model], force=options.force)
     with ThreadPoolExecutor(1) as pool:  # the scans are read while torch is imported
         loads = [
             pool.submit(load, path, **scan_options(options, role)) for role, path in paths.items()
         ]
         from dwigeom.tasks import register
 
-        moving, fixed = (future.result() for future in loads)
     result = register(
-        moving,
-        fixed,
+        loads.pop(0).result(),
+        loads.pop().result(),
         transform=options.transform,
         model=options.model,
         refine=options.refine,
         stiffness=options.stiffness,
         device=options.device,
         progress=not options.quiet,
-    )
+    )._without_fixed_voxels()
     with staged(options.output) as scratch:
         write(result, scratch)
     summarise(result, options.output)
@@ -63,4 +63,6 @@ def summarise(result: "Registration", folder: Path) -> None:
         values = (metrics[when][key] for when in ("before", "after"))
         before, after = ("unknown" if value is None else f"{value:.2f}" for value in values)
         print(f"{label}: {before} before, {after} after")
+    if (metrics["after"]["angle"] or 0) > 28:
+        warn("the fibres still disagree; try `dwigeom info --check-gradients` on both scans")
     print(f"report: {folder / 'report.html'}")

@@ -3,18 +3,19 @@
 from argparse import Namespace
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from pathlib import Path
 
 import numpy as np
 
 from dwigeom.cli.arguments import scan_options
 from dwigeom.io import InputError, load, save_image
 from dwigeom.io.atomic import atomic, check_outputs
-from dwigeom.io.nifti import open_image, stem
+from dwigeom.io.images import stem
+from dwigeom.io.reading import scan_inputs
 
 
 def run(options: Namespace) -> None:
-    open_image(options.dwi)  # a wrong path or header is refused before anything slow
+    # A wrong path or header is refused before anything slow.
+    inputs = [*scan_inputs(options.dwi, **scan_options(options)), options.model]
     outputs = {key: vars(options)[key] for key in ("output", "probabilities", "overlay")}
     outputs = {key: path for key, path in outputs.items() if path}
     for key, path in outputs.items():
@@ -24,8 +25,6 @@ def run(options: Namespace) -> None:
             raise InputError(f"{path}: the name of the overlay must end in .png")
     if len({path.resolve() for path in outputs.values()}) < len(outputs):
         raise InputError(f"{options.output}: is named for two outputs; give each its own")
-    given = (value for key, value in vars(options).items() if key not in outputs)
-    inputs = [value for value in given if isinstance(value, Path)]
     check_outputs(outputs.values(), inputs, force=options.force)
     with ThreadPoolExecutor(1) as pool:  # the scan is read while torch is imported
         reading = pool.submit(load, options.dwi, **scan_options(options))

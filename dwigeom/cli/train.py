@@ -5,17 +5,20 @@ from argparse import Namespace
 
 from dwigeom.cli.arguments import scan_options
 from dwigeom.io import InputError, load
-from dwigeom.models.storage import WEIGHTS_FILE
-from dwigeom.tasks import load_recipe, train
+from dwigeom.io.images import open_image
 
 
 def run(options: Namespace) -> None:
-    recipe = load_recipe(options.recipe).capped(options.max_steps)
     data = options.data
     if data and options.labels:
+        open_image(options.labels)
         data = load(data, **scan_options(options))
     elif options.mask or options.bvals or options.bvecs or options.grad:
         raise InputError("a mask or a table belongs to one scan; give it with --data and --labels")
+    from dwigeom.models.storage import WEIGHTS_FILE
+    from dwigeom.tasks import load_recipe, train
+
+    recipe = load_recipe(options.recipe).capped(options.max_steps)
     result = train(
         recipe,
         options.output,

@@ -13,8 +13,7 @@ from dwigeom.datasets.layouts import Files, find_subjects
 from dwigeom.datasets.subject import LazyMaps, Subject
 from dwigeom.io import InputError, load
 from dwigeom.io.atomic import PathLike
-from dwigeom.io.nifti import open_image
-from dwigeom.io.reading import load_labels, locate_tables
+from dwigeom.io.reading import load_labels, locate_tables, scan_inputs
 from dwigeom.signal.mask import masked
 
 
@@ -35,12 +34,10 @@ def _read(files: Files, name: str) -> Subject:
 
 def _inputs(files: Files) -> list[Path]:
     """Return the files that make up a scan, once their headers are known to be readable."""
-    images = [files.dwi, *filter(None, [files.mask])]
-    for image in images:
-        open_image(image)
-    if not (tables := locate_tables(files.dwi)):
+    inputs = scan_inputs(files.dwi, files.mask)
+    if not locate_tables(files.dwi):
         raise InputError(f"{files.dwi}: has no bvals and bvecs files beside it")
-    return [*images, *tables]
+    return inputs
 
 
 def folder_cohort(

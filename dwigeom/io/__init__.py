@@ -2,7 +2,7 @@
 
 from dwigeom.io.errors import InputError, InputWarning
 from dwigeom.io.gradients import Shell, find_shells
-from dwigeom.io.nifti import load_image, save_image
+from dwigeom.io.images import load_image, save_image
 from dwigeom.io.reading import load
 from dwigeom.io.scan import Scan
 from dwigeom.io.transforms import load_deformation, save_deformation, save_itk_warp

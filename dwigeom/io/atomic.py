@@ -1,8 +1,10 @@
 """Writing files so that a reader sees the whole of them or nothing."""
 
 import os
+import platform
 import shutil
 import tempfile
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -22,6 +24,19 @@ def _writable_folder(path: Path) -> Path:
     return folder
 
 
+def _scratch(folder: Path) -> Path:
+    """Make a scratch folder, and remove any that a killed process on this machine left."""
+    prefix = f".dwigeom-{zlib.crc32(platform.node().encode()):08x}-"
+    for old in folder.glob(f"{prefix}*") if os.name == "posix" else ():
+        try:
+            os.kill(int(old.name.split("-")[2]), 0)  # sends nothing
+        except ProcessLookupError:
+            shutil.rmtree(old, ignore_errors=True)
+        except (OSError, ValueError, OverflowError):
+            pass  # another user's, or not ours at all
+    return Path(tempfile.mkdtemp(prefix=f"{prefix}{os.getpid()}-", dir=folder))
+
+
 @contextmanager
 def staged(folder: PathLike) -> Iterator[Path]:
     """Yield a scratch folder whose files move into `folder` once all of them are written.
@@ -29,14 +44,19 @@ def staged(folder: PathLike) -> Iterator[Path]:
     After an error `folder` is as it was, and is not created.
     """
     folder = Path(folder)
-    scratch = Path(tempfile.mkdtemp(prefix=".dwigeom-", dir=_writable_folder(folder)))
+    scratch = _scratch(_writable_folder(folder))
     try:
         yield scratch
         files = sorted(scratch.iterdir())
         check_outputs((folder / file.name for file in files), force=True)
         folder.mkdir(parents=True, exist_ok=True)
-        for file in files:
-            file.replace(folder / file.name)
+        try:
+            for file in files:
+                file.replace(folder / file.name)
+        except KeyboardInterrupt:  # too late to stop: old and new results must not be mixed
+            for file in sorted(scratch.iterdir()):
+                file.replace(folder / file.name)
+            raise
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 

@@ -71,9 +71,11 @@ def clean_table(
             f"{source}: has only b = 0 volumes, unless b-values up to {bvals.max():g} are in "
             "ms/µm²; if so, multiply them by 1000 to get s/mm²"
         )
-    lengths = np.linalg.norm(np.where(weighted[:, None], vectors, 0), axis=1)
-    if (wrong := ~np.isfinite(lengths)).any():
+    lengths = np.linalg.norm(np.where(weighted[:, None], vectors, 0).clip(-1e6, 1e6), axis=1)
+    if (wrong := np.isnan(lengths)).any():
         raise InputError(f"{source}: the direction of {_name(wrong)} is not a number")
+    if (wrong := lengths > 30).any():
+        raise InputError(f"{source}: the direction of {_name(wrong)} is far too long for one")
     if (trace := weighted & (lengths < 1e-6)).any():
         warn(f"{source}: left out {_name(trace)}: a b-value with no direction marks a trace image")
     if (scaled := weighted & ~trace & (np.abs(lengths - 1) > 0.01)).any():

@@ -1,15 +1,16 @@
 """The one path from files to a `Scan`."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from dwigeom.io.atomic import PathLike
 from dwigeom.io.errors import InputError
 from dwigeom.io.gradients import B0_THRESHOLD, clean_table, fsl_axes
-from dwigeom.io.nifti import load_image, open_image, read_affine, read_volumes, stem
+from dwigeom.io.images import load_image, open_image, read_values, stem
 from dwigeom.io.scan import Scan
-from dwigeom.io.tables import find_table, read_fsl, read_mrtrix
+from dwigeom.io.tables import find_table, mrtrix_columns, read_fsl, read_numbers, read_text
 
 
 def locate_tables(
@@ -18,12 +19,14 @@ def locate_tables(
     bvecs: PathLike | None = None,
     grad: PathLike | None = None,
 ) -> tuple[Path, ...]:
-    """Return (bvals, bvecs) or (grad,), or nothing if the image has no table."""
+    """Return (bvals, bvecs), (grad,), (path,) if it holds its own table, or else nothing."""
     path = Path(path)
     if grad is not None:
         if bvals is not None or bvecs is not None:
             raise InputError(f"{path}: give either an MRtrix table or bvals and bvecs, not both")
         return (Path(grad),)
+    if bvals is None and bvecs is None and open_image(path).table is not None:
+        return (path,)
     values = vectors = None
     for shared in (False, True):  # a table named after the image comes before a shared one
         values = bvals or find_table(path, "bval", "bvals", shared=shared)
@@ -38,6 +41,15 @@ def locate_tables(
     return ()
 
 
+def scan_inputs(path: PathLike, mask: PathLike | None = None, **options: Any) -> list[Path]:
+    """Return the files that `load` would read, once none is missing or beyond the limits."""
+    images = [open_image(image).path for image in (path, mask) if image is not None]
+    tables = locate_tables(path, *map(options.get, ("bvals", "bvecs", "grad")))
+    for table in set(tables) - set(images):
+        read_text(table)
+    return list(dict.fromkeys([*images, *tables]))
+
+
 def load(
     path: PathLike,
     bvals: PathLike | None = None,
@@ -50,7 +62,7 @@ def load(
     """Read a diffusion scan, with its directions turned into world axes.
 
     Args:
-        path: a 4-D NIfTI image. Its gradient table is looked for beside it.
+        path: a 4-D NIfTI or MRtrix image. Its gradient table is looked for in it, then beside it.
         bvals: an FSL b-value file, if it lies elsewhere.
         bvecs: an FSL direction file, likewise.
         grad: an MRtrix table (rows of x y z b) in place of those two.
@@ -66,15 +78,18 @@ def load(
             f"{path}: is a {len(image.shape)}-D image of shape {image.shape}, "
             "but a diffusion scan is 4-D with one volume per gradient"
         )
-    affine = read_affine(image, path)
-    tables = locate_tables(path, bvals, bvecs, grad)
+    affine, tables = image.affine, locate_tables(path, bvals, bvecs, grad)
     if not tables:
         name = stem(path).name
         raise InputError(
             f"{path}: has no gradient table; expected {name}.bval and {name}.bvec, "
             f"or {name}.b, beside it"
         )
-    values, vectors = read_fsl(*tables) if len(tables) == 2 else read_mrtrix(*tables)
+    if len(tables) == 2:
+        values, vectors = read_fsl(*tables)
+    else:
+        own = image.table if tables[0] == image.path else None
+        values, vectors = mrtrix_columns(read_numbers(tables[0]) if own is None else own, tables[0])
     source = " and ".join(map(str, tables))
     if len(values) != image.shape[3]:
         raise InputError(
@@ -86,7 +101,10 @@ def load(
         vectors = vectors @ fsl_axes(affine).T
         vectors /= np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-12)
     brain = None if mask is None else _load_mask(mask, image.shape[:3], affine)
-    return Scan(read_volumes(image, path, kept), affine, values, vectors, brain, str(path))
+    data = read_values(image, np.float32)
+    for new, old in enumerate(kept):  # in place, one volume at a time, to spare memory
+        data[..., new] = np.where(np.isfinite(data[..., old]), data[..., old], 0)
+    return Scan(data[..., : len(kept)], affine, values, vectors, brain, str(path))
 
 
 def load_labels(path: PathLike, shape: tuple[int, ...], affine: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from dwigeom.io.atomic import PathLike, staged
 from dwigeom.io.errors import InputError
 from dwigeom.io.gradients import Shell, check_table, find_shells, fsl_axes
-from dwigeom.io.nifti import save_image, stem
+from dwigeom.io.images import is_mif, save_image, stem, write_image
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,7 +91,12 @@ class Scan:
         return replace(self, affine=motion @ self.affine, bvecs=self.bvecs @ rotation.T)
 
     def save(self, path: PathLike) -> None:
-        """Write a NIfTI image with FSL's .bval and .bvec beside it. The mask is not written."""
+        """Write NIfTI with FSL's .bval and .bvec beside it, or a .mif that holds its table.
+
+        The mask is not written.
+        """
+        if is_mif(path):
+            return write_image(path, self.data, self.affine, "none", np.c_[self.bvecs, self.bvals])
         vectors = self.bvecs @ np.linalg.inv(fsl_axes(self.affine)).T
         vectors /= np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-12)
         image, bval, bvec = scan_files(path)
@@ -101,6 +106,7 @@ class Scan:
             np.savetxt(scratch / bvec.name, vectors.T + 0.0, fmt="%.10g")
 
 
-def scan_files(path: PathLike) -> tuple[Path, Path, Path]:
-    """Return the three files that `Scan.save(path)` writes."""
-    return Path(path), Path(f"{stem(path)}.bval"), Path(f"{stem(path)}.bvec")
+def scan_files(path: PathLike) -> tuple[Path, ...]:
+    """Return the files that `Scan.save(path)` writes."""
+    tables = () if is_mif(path) else ("bval", "bvec")
+    return Path(path), *(Path(f"{stem(path)}.{ending}") for ending in tables)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from dwigeom.io.errors import InputError
-from dwigeom.io.nifti import stem
+from dwigeom.io.images import stem
 
 MAX_BYTES = 2**20
 _HEADINGS = (list("xyz"), list("bxyz"))
@@ -109,9 +109,8 @@ def read_fsl(bvals: Path, bvecs: Path) -> tuple[np.ndarray, np.ndarray]:
     return values.ravel(), vectors
 
 
-def read_mrtrix(grad: Path) -> tuple[np.ndarray, np.ndarray]:
+def mrtrix_columns(table: np.ndarray, grad: Path) -> tuple[np.ndarray, np.ndarray]:
     """Return b-values (N,) and world vectors (N, 3) from rows of x y z b."""
-    table = read_numbers(grad)
     if table.shape[1] != 4:
         raise InputError(f"{grad}: expected rows of x y z b, found {table.shape[1]} columns")
     return table[:, 3], table[:, :3]

@@ -4,7 +4,7 @@ import numpy as np
 
 from dwigeom.io.atomic import PathLike
 from dwigeom.io.errors import InputError
-from dwigeom.io.nifti import load_image, save_image
+from dwigeom.io.images import open_image, read_values, save_image
 
 _RAS_TO_LPS = np.array([-1, -1, 1], np.float32)
 
@@ -30,14 +30,16 @@ def load_deformation(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
 
     MRtrix marks voxels that map nowhere with NaN; they stay NaN.
     """
-    field, affine = load_image(path)
-    if field.shape[3:] == (1, 3):
-        field = _voxel_positions(field.shape, affine) + field[:, :, :, 0] * _RAS_TO_LPS
-    if field.shape[3:] != (3,):
+    image = open_image(path)
+    if image.shape[3:] not in ((3,), (1, 3)):
         raise InputError(
-            f"{path}: has shape {field.shape}, but a deformation is (X, Y, Z, 3) from MRtrix "
+            f"{path}: has shape {image.shape}, but a deformation is (X, Y, Z, 3) from MRtrix "
             "or (X, Y, Z, 1, 3) from ITK"
         )
+    field, affine = read_values(image), image.affine
+    if field.ndim == 5:
+        signs = 1 if image.intent == "displacement vector" else _RAS_TO_LPS  # as ITK reads them
+        field = _voxel_positions(field.shape, affine) + field[:, :, :, 0] * signs
     if not np.isfinite(field).all(-1).any():
         raise InputError(f"{path}: the deformation holds no finite position")
     return field.astype(np.float32, copy=False), affine

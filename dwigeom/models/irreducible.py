@@ -24,7 +24,7 @@ def _escnn() -> Any:
             import_module("escnn.nn")  # `import escnn` alone hides a failure
     except (ImportError, ValueError) as error:  # the latter from a build for another NumPy
         raise InputError(
-            "this model needs escnn, which needs gfortran and NumPy 1. In a clone run `make escnn`, "
+            "this model needs escnn, with gfortran and NumPy 1. In a clone run `make escnn`, "
             f"or in an environment of its own `pip install '.[escnn]'` ({error})"
         ) from error
     return import_module("escnn")

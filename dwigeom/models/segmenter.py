@@ -15,7 +15,7 @@ from dwigeom.io import InputError, Scan, Shell
 from dwigeom.models.base import Network, check_bvals
 from dwigeom.nn import WatsonSampling, focal_loss
 from dwigeom.signal import smooth
-from dwigeom.signal.attenuation import attenuation_at, nearest_shells
+from dwigeom.signal.attenuation import nearest_shells, shell_attenuation
 
 _TILE = 2**23  # numbers in the widest layer of one tile
 _SMALLEST_TILE = 16  # voxels to a side; below it the overlap would be most of the work
@@ -109,12 +109,10 @@ class SegmentationNetwork(Network):
     def features(self, scan: Scan) -> Samples:
         """Return the input for a masked scan on cubic voxels along the world axes."""
         like, brain = next(self.parameters()), np.array(scan.mask)
-        signal = attenuation_at(scan, brain, like.device).to(like)
         ones, pad = like.new_ones(1, len(self.sampling.points)), torch.nn.functional.pad
         parts = []  # each channel's values, and the matrix that takes them to its samples
         for shell, b in zip(self.shells(scan), self.bvals, strict=True):
-            decay = signal[:, torch.as_tensor(shell.volumes, device=like.device)]
-            decay = decay ** like.new_tensor(b / scan.bvals[shell.volumes])
+            decay = shell_attenuation(scan, brain, shell, b, like)
             table = like.new_tensor(scan.bvecs[shell.volumes])
             watson = self.sampling(like.new_ones(len(table)).diag(), table)
             if not self.standardise:  # about zero in tissue, and about one in size
@@ -136,7 +134,7 @@ class SegmentationNetwork(Network):
             depth = (1.001 - smooth(inside, grid, 12.0)[index]).log() / -3
             parts += [(_scores(b0[index] - bias)[:, None], ones), (depth[:, None] + 0.5, ones)]
             parts = [(pad(values, (0, 0, 1, 0)), matrix) for values, matrix in parts]
-        numbers = torch.arange(1, len(signal) + 1, device=like.device)
+        numbers = torch.arange(1, len(index[0]) + 1, device=like.device)
         return Samples(
             numbers.new_zeros(brain.shape).index_put_(index, numbers),
             torch.cat([values for values, _ in parts], 1),

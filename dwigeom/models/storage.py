@@ -18,6 +18,7 @@ from dwigeom.models.catalogue import build, names
 FORMATS = {"weights": 1, "checkpoint": 1}
 WEIGHTS_FILE = "weights.safetensors"
 SHIPPED = Path(__file__).parent / "weights"
+_MALFORMED: Any = (KeyError, TypeError, ValueError, RuntimeError)
 
 
 def write_tensors(path: Path, kind: str, tensors: dict[str, Tensor], facts: dict[str, Any]) -> None:
@@ -33,7 +34,7 @@ def read_tensors(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, An
             header = json.loads((file.metadata() or {})["dwigeom"])
             found = header["kind"]
             tensors = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
-    except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
+    except (safetensors.SafetensorError, OSError, *_MALFORMED) as error:
         raise InputError(
             f"{path}: is damaged, or is not a dwigeom {kind} file ({error})"
         ) from error
@@ -77,7 +78,7 @@ def load(name_or_path: PathLike) -> Network:
             model = build(header["model"], **header["options"])
         model.load_state_dict(tensors, assign=True)
         model.provenance = dict(header["provenance"])
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+    except _MALFORMED as error:
         raise InputError(f"{path}: does not describe a model of this release ({error})") from error
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise InputError(f"{path}: holds weights that are not finite")

@@ -7,19 +7,13 @@ import torch
 from torch import Tensor, nn
 
 
-def _fast(x: Tensor) -> Tensor:
-    """For a batch of one on a CPU, torch passes over its fast kernel unless handed its format."""
-    fits = x.is_cpu and x.dtype == torch.float32 and torch.backends.mkldnn.is_available()
-    return x.to_mkldnn() if fits else x
-
-
-def convolve(x: Tensor, kernel: Tensor) -> Tensor:
-    return nn.functional.conv3d(_fast(x), kernel).to_dense()
-
-
 class Convolution(nn.Conv3d):
+    """For a batch of one on a CPU, torch passes over its fast kernel unless handed its format."""
+
     def forward(self, x: Tensor) -> Tensor:
-        return super().forward(_fast(x)).to_dense()
+        if x.is_cpu and x.dtype == torch.float32 and torch.backends.mkldnn.is_available():
+            return super().forward(x.to_mkldnn()).to_dense()
+        return super().forward(x)
 
 
 def _block(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:

@@ -21,14 +21,25 @@ def attenuation(scan: Scan, *, device: torch.device | str | None = None) -> Tens
     return ratio(scan.data, scan.b0, device)
 
 
-def attenuation_at(scan: Scan, voxels: np.ndarray, device: torch.device | str | None) -> Tensor:
-    """Return the attenuation (P, N) of the voxels that a boolean array picks."""
+def attenuation_at(
+    scan: Scan, voxels: np.ndarray, volumes: np.ndarray, device: torch.device | str | None
+) -> Tensor:
+    """Return the attenuation (P, n) of some volumes, in the voxels that a boolean array picks."""
+    count, read = len(volumes), np.r_[volumes, np.flatnonzero(scan.bvals == 0)]
     if scan.data.flags.f_contiguous:  # as read from a file: gather within each volume
         index = np.ravel_multi_index(voxels.nonzero(), voxels.shape, order="F")
-        signal = scan.data.T.reshape(len(scan.bvals), -1).take(index, 1).T
+        signal = np.stack([scan.data[..., volume].ravel("F").take(index) for volume in read]).T
     else:
-        signal = scan.data[voxels]
-    return ratio(signal, signal[:, scan.bvals == 0].mean(-1), device)
+        signal = scan.data[voxels][:, read]
+    return ratio(signal[:, :count], signal[:, count:].mean(-1), device)
+
+
+def shell_attenuation(
+    scan: Scan, voxels: np.ndarray, shell: Shell, b: float, like: Tensor
+) -> Tensor:
+    """The same for one shell, as if it had been measured at `b`: E′ = E^(b′/b)."""
+    decay = attenuation_at(scan, voxels, shell.volumes, like.device).to(like)
+    return decay.pow_(like.new_tensor(b / scan.bvals[shell.volumes]))
 
 
 def ratio(signal: np.ndarray, b0: np.ndarray, device: torch.device | str | None) -> Tensor:
@@ -64,11 +75,10 @@ def shell_harmonics(
     Each shell is fitted as if it had been measured at its entry of `bvals`: E′ = E^(b′/b). An
     order that its directions cannot determine is zero.
     """
-    signal, fits = attenuation_at(scan, voxels, like.device), []
+    fits = []
     for shell, b in zip(shells, bvals, strict=True):
-        volumes = torch.as_tensor(shell.volumes, device=like.device)
-        decay = signal[:, volumes].to(like) ** like.new_tensor(b / scan.bvals[shell.volumes])
-        order = min(4, stable_order(len(volumes)))
+        decay = shell_attenuation(scan, voxels, shell, b, like)
+        order = min(4, stable_order(len(shell.volumes)))
         directions = like.new_tensor(scan.bvecs[shell.volumes])
         fit = fit_harmonics(decay, directions, order, smoothness=1e-4)
         fits.append(torch.nn.functional.pad(fit, (0, count - fit.shape[1])))

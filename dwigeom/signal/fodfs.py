@@ -108,7 +108,7 @@ def fit_fodfs(scan: Scan, order: int = 8, *, device: torch.device | str | None =
     volumes = np.concatenate([shell.volumes for shell in shells])
     if len(shells) > 1:
         volumes = np.r_[np.flatnonzero(scan.bvals == 0), volumes]
-    signal = attenuation_at(scan, brain, device)[:, torch.as_tensor(volumes, device=device)]
+    signal = attenuation_at(scan, brain, volumes, device)
     fits = _deconvolve(signal, design[volumes, 0 if len(shells) > 1 else 2 :], order)
     index = torch.as_tensor(np.argwhere(brain), device=device).unbind(1)
     return fits.new_zeros(*brain.shape, fits.shape[1]).index_put_(index, fits)

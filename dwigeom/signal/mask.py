@@ -7,6 +7,8 @@ import numpy as np
 
 from dwigeom.io import InputError, Scan
 
+_MOST_LITRES = 200
+
 
 def _otsu(values: np.ndarray) -> float:
     """Return the threshold with the largest variance between its two classes."""
@@ -67,7 +69,12 @@ def brain_mask(scan: Scan) -> np.ndarray:
 
 def masked(scan: Scan) -> tuple[Scan, np.ndarray]:
     """Return the scan with a mask, estimated if it had none, and that mask."""
-    if scan.mask is not None:
-        return scan, scan.mask
-    mask = brain_mask(scan)
-    return replace(scan, mask=mask), mask
+    mask = brain_mask(scan) if scan.mask is None else scan.mask
+    # Work is done on grids of fixed spacing, so its cost follows the brain's size in mm.
+    spans = [np.ptp(np.flatnonzero(mask.any(others))) + 1 for others in ((1, 2), (0, 2), (0, 1))]
+    if np.prod(np.array(spans) * scan.voxel_size + 30) > _MOST_LITRES * 1e6:
+        raise InputError(
+            f"{scan.name}: the box around its brain is beyond the limit of {_MOST_LITRES} litres; "
+            "check the mask, and that the voxel size is in mm"
+        )
+    return scan if mask is scan.mask else replace(scan, mask=mask), mask

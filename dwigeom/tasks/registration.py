@@ -5,7 +5,7 @@ import math
 import os
 import time
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,8 +17,10 @@ from dwigeom import __version__, models
 from dwigeom.geometry import Grid, sample, transform_points
 from dwigeom.io import InputError, Scan, load, save_itk_warp
 from dwigeom.io.atomic import PathLike, staged
+from dwigeom.io.errors import warn
 from dwigeom.signal.mask import masked
 from dwigeom.tasks.devices import choose_device
+from dwigeom.tasks.pairwise.doubts import doubts
 from dwigeom.tasks.pairwise.schedule import Alignment, align
 from dwigeom.tasks.preparation import network_flows
 from dwigeom.tasks.scores import Scorer
@@ -87,6 +89,13 @@ class Registration:
     def _scorer(self) -> Scorer:
         return Scorer(self.moving, self.fixed, self._alignment.matrix.device)
 
+    def _without_fixed_voxels(self) -> "Registration":
+        """Let go of them once they are scored, which makes room for the warped scan."""
+        hollow = np.broadcast_to(np.float32(0), self.fixed.data.shape)
+        result = replace(self, fixed=replace(self.fixed, data=hollow))
+        vars(result)["_scorer"] = self._scorer
+        return result
+
     @cached_property
     def metrics(self) -> dict[str, Any]:
         """What `metrics.json` holds. `before` and `after` are as in `score_deformation`."""
@@ -103,6 +112,7 @@ class Registration:
             "matrix": self.matrix.tolist(),
             "losses": self._alignment.losses,
             "notes": self._alignment.notes,
+            "warnings": self._alignment.doubts,
         }
 
     def save(self, folder: PathLike) -> None:
@@ -137,7 +147,8 @@ def register(
     """Align `moving` to `fixed`: rigidly from any pose, then affinely, then diffeomorphically.
 
     The scans may differ in grid, directions and b-values. No weights are needed, and the result
-    is the same on every run. A scan without a mask has one estimated.
+    is the same on every run. A scan without a mask has one estimated. An `InputWarning` says
+    when the result looks failed.
 
     Args:
         moving: a scan, or the path of one.
@@ -175,4 +186,7 @@ def register(
         alignment.notes += dict.fromkeys(network.notes(moving) + network.notes(fixed))
         if trained_on := network.provenance.get("data"):
             alignment.notes.append(f"{name} was trained on: {trained_on}.")
+    alignment.doubts = doubts(moving, fixed, alignment)
+    for doubt in alignment.doubts:
+        warn(f"{moving.name}: its registration may have failed: {doubt}")
     return Registration(moving, fixed, transform, name, time.perf_counter() - start, alignment)

@@ -15,6 +15,7 @@ from dwigeom.io import InputError, Scan, load
 from dwigeom.io.atomic import PathLike
 from dwigeom.io.errors import warn
 from dwigeom.models import SegmentationNetwork
+from dwigeom.signal import smooth
 from dwigeom.signal.mask import masked
 from dwigeom.tasks.devices import choose_device
 from dwigeom.tasks.preparation import network_grid, onto_grid
@@ -117,7 +118,10 @@ def segment(
     near = torch.nn.functional.max_pool3d((samples.rows > 0)[None].float(), 3, 1, 1)[0] > 0
     dense = network.predict(samples, near)
     points = dense.new_tensor(apply_affine(scan.affine, np.argwhere(brain)))
-    shares = sample(dense, Grid(dense.shape, seen.affine), points) + 1e-12
+    grid = Grid(dense.shape, seen.affine)
+    # A larger voxel than the network's gets the mean of those that it covers.
+    growth = max(np.prod(scan.voxel_size) ** (2 / 3) - network.voxel_size**2, 0)
+    shares = sample(smooth(dense, grid, growth**0.5 / 2), grid, points) + 1e-12
     probabilities = np.zeros((*brain.shape, len(network.classes)), np.float32)
     probabilities[brain] = (shares / shares.sum(1, keepdim=True)).numpy(force=True)
     labels = (brain * (probabilities.argmax(-1) + 1)).astype(np.uint8)

@@ -137,6 +137,7 @@ def save_report(result: Registration, path: PathLike) -> None:
         values = (metrics[when][key] for when in ("before", "after"))
         cells = "".join(f"<td>{'–' if x is None else form.format(x)}</td>" for x in values)
         rows.append(f"<tr><td>{escape(label)}</td>{cells}</tr>")
+    notes = [f"This may have failed: {doubt}." for doubt in metrics["warnings"]] + metrics["notes"]
     template = resources.files("dwigeom.viz").joinpath("report.html").read_text("utf-8")
     page = Template(template).substitute(
         _pictures(result),
@@ -147,7 +148,7 @@ def save_report(result: Registration, path: PathLike) -> None:
         transform=escape(result.transform + (f", by {result.model}" if result.model else "")),
         seconds=f"{result.seconds:.1f}",
         version=metrics["dwigeom"],
-        notes="".join(f'<p class="note">{escape(note)}</p>' for note in metrics["notes"]),
+        notes="".join(f'<p class="note">{escape(note)}</p>' for note in notes),
         scores="\n".join(rows),
         ramp=", ".join("rgb({} {} {})".format(*colour) for colour in _RAMP),
         losses="".join(_curve(*stage) for stage in metrics["losses"].items()),

@@ -44,7 +44,8 @@ def resample_scan(
     if not inside.any():
         raise InputError(f"{scan.name}: the deformation points wholly outside this image")
     points = positions[inside]
-    signal = positions.new_empty(len(scan.bvals), len(points))
+    data = positions.new_empty(len(scan.bvals), *inside.shape)
+    signal = data.flatten(1)[:, : len(points)]  # packed at the start of each volume, for now
     for first in range(0, len(signal), 8):  # in blocks, so that a large scan is never copied whole
         block = np.array(scan.data[..., first : first + 8].T, np.float32, order="C")
         volumes = torch.from_numpy(block).to(positions).permute(3, 2, 1, 0)
@@ -63,8 +64,9 @@ def resample_scan(
         if not np.allclose(np.linalg.norm(bvecs, axis=1), scan.bvals > 0, atol=1e-3):
             raise InputError(f"{scan.name}: the deformation collapses space, so nothing can turn")
         _turn_signal(signal, scan, bvecs, overall.T.to(jacobian), jacobian)
-    data = signal.new_zeros(len(signal), *inside.shape)
-    data[:, inside] = signal
+    places = inside.flatten().nonzero()[:, 0]
+    for volume, values in zip(data.flatten(1), signal, strict=True):
+        volume.copy_(torch.zeros_like(volume).index_copy_(0, places, values))
     return Scan(
         data.movedim(0, -1).numpy(force=True),
         deformation.grid.affine,

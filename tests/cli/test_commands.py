@@ -11,8 +11,8 @@ import SimpleITK as sitk
 from dwigeom import datasets, load
 from dwigeom.cli import main
 from dwigeom.cli.register import OUTPUTS
-from dwigeom.geometry import random_rotations, rigid_motion
-from dwigeom.io import load_image, save_image
+from dwigeom.geometry import harmonic_orders, harmonics, hemisphere, random_rotations, rigid_motion
+from dwigeom.io import load_deformation, load_image, save_image
 
 
 def run(*words):
@@ -84,6 +84,58 @@ def test_apply_reproduces_the_warped_scan(study, tmp_path, field):
     assert np.abs(ours.data - expected.data).mean() < 1e-4 * expected.data.mean()
 
 
+def test_apply_reads_and_writes_mif(study, tmp_path, mrtrix):
+    load(study / "moving.nii.gz").save(tmp_path / "moving.mif.gz")
+    mrtrix(
+        "mrconvert", study / "out/deformation.nii.gz", tmp_path / "w.mif", "-strides", "-3,2,4,1"
+    )
+    assert (
+        run("apply", tmp_path / "moving.mif.gz", tmp_path / "w.mif", "-o", tmp_path / "a.mif") == 0
+    )
+    table = "-export_grad_mrtrix", tmp_path / "a.b"
+    mrtrix("mrconvert", tmp_path / "a.mif", tmp_path / "a.nii", "-strides", "1,2,3,4", *table)
+    ours, expected = load(tmp_path / "a.nii"), load(study / "out/warped.nii.gz")
+    assert ours.bvecs == pytest.approx(expected.bvecs, abs=1e-4)
+    assert np.abs(ours.data - expected.data).mean() < 1e-4 * expected.data.mean()
+
+
+@pytest.mark.parametrize("intent", ["vector", "displacement vector"])
+def test_an_itk_warp_means_what_it_does_to_itk(tmp_path, intent):
+    offsets = np.ones((4, 4, 4, 1, 3), "f4") * np.float32([1, 2, 3])
+    save_image(tmp_path / "w.nii", offsets, np.eye(4), intent=intent)
+    field = sitk.DisplacementFieldTransform(
+        sitk.ReadImage(tmp_path / "w.nii", sitk.sitkVectorFloat64)
+    )
+    theirs = np.multiply(field.TransformPoint((-1, -1, 1)), [-1, -1, 1])
+    assert load_deformation(tmp_path / "w.nii")[0][1, 1, 1] == pytest.approx(theirs)
+
+
+def test_apply_turns_fodfs_as_mrtransform_does(study, tmp_path, mrtrix, capsys):
+    b0, affine = load_image(study / "b0.nii.gz")
+    fibre = harmonics(hemisphere(3)[1], 4) * (-harmonic_orders(4) / 4).exp()
+    save_image(fod := tmp_path / "fod.mif", (b0[..., None] > 300) * fibre.numpy(), affine)
+    field = study / "out/deformation.nii.gz"
+    options = "-warp", field, "-reorient_fod", "yes", "-interp", "linear", "-strides", field
+    mrtrix("mrtransform", fod, tmp_path / "theirs.nii", *options)
+    assert run("apply", fod, field, "-o", tmp_path / "ours.nii") == 0
+    assert "as fODFs" in capsys.readouterr().out
+    assert run("apply", fod, field, "-o", tmp_path / "plain.nii", "--kind", "plain") == 0
+    theirs, ours, plain = (
+        load_image(tmp_path / f"{n}.nii")[0] for n in ("theirs", "ours", "plain")
+    )
+    assert np.linalg.norm(ours - theirs) < 0.1 * np.linalg.norm(plain - theirs)
+
+
+def test_info_names_a_flipped_axis(study, tmp_path, capsys):
+    np.savetxt(tmp_path / "v", np.loadtxt(study / "fixed.bvec") * [[1], [-1], [1]])
+    assert run("info", study / "fixed.nii.gz", "--check-gradients") == 0
+    assert "fit the anatomy" in capsys.readouterr().out
+    words = "info", study / "fixed.nii.gz", "--check-gradients", "--bvecs", tmp_path / "v"
+    assert run(*words) == 0 and "y is flipped" in capsys.readouterr().out
+    assert run(*words, "--json") == 0
+    assert json.loads(capsys.readouterr().out)["gradient_check"]["remedy"] == "x, -y, z"
+
+
 def test_labels_stay_labels_there_and_back(study, tmp_path, brain, twin):
     there, back = tmp_path / "there.nii", tmp_path / "back.nii"
     run("apply", study / "labels.nii.gz", study / "out/deformation.nii.gz", "-o", there, "--labels")
@@ -115,6 +167,11 @@ def test_info_prints_the_table_and_imports_no_torch(study, brain, capsys):
         ("register moving.nii.gz fixed.nii.gz -o out", "--force"),
         ("register out/warped.nii.gz fixed.nii.gz -o out --force", "also an input"),
         ("register moving.nii.gz fixed.nii.gz -o fixed.bval/x", "fixed.bval: is a file"),
+        (
+            "register moving.nii.gz fixed.nii.gz -o out --force --fixed-bvals out/warped.bval",
+            "also an input",
+        ),
+        ("apply moving.nii.gz out/itk_warp.nii.gz -o NEW/a.nii --kind fod", "has 21 volumes"),
         ("apply b0.nii.gz fixed.nii.gz -o NEW/a.nii", "fixed.nii.gz: has shape"),
         ("apply b0.nii.gz out/deformation.nii.gz -o NEW/a.png", "a.png: the name"),
         ("apply moving.nii.gz out/deformation.nii.gz -o moving.nii --force", "also an input"),

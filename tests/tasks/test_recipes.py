@@ -11,14 +11,14 @@ TEXT = (SHIPPED / "voxelmorph-quick.toml").read_text()
 
 @pytest.mark.parametrize("name", models.names())
 def test_the_profile_chooses_the_recipe(name, monkeypatch):
-    if name == 'escnn' and not find_spec('escnn'):
-        pytest.skip('escnn is not installed')
+    if name == "escnn" and not find_spec("escnn"):
+        pytest.skip("escnn is not installed")
     monkeypatch.delenv("DWIGEOM_PROFILE", raising=False)
     assert load_recipe(name) == load_recipe(SHIPPED / f"{name}-quick.toml")
     monkeypatch.setenv("DWIGEOM_PROFILE", "full")
     monkeypatch.setenv("DWIGEOM_MAX_STEPS", "3")
     full = load_recipe(name)
-    subjects = 349 if name in models.names("registration") else {'pq-tensor-field': 38}.get(name, 1)
+    subjects = 349 if name in models.names("registration") else {"pq-tensor-field": 38}.get(name, 1)
     assert (full.data.source, full.data.train, full.training.max_steps) == ("folder", subjects, 3)
     assert load_recipe(full) == full
     monkeypatch.setenv("DWIGEOM_VOXEL_SIZE", "10")

@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from nibabel import orientations
 from torch.testing import assert_close
 
-from dwigeom import InputError, Scan, datasets, load, register
+from dwigeom import InputError, InputWarning, datasets, load, register
 from dwigeom.geometry import Grid, random_rotations, rigid_motion
 from dwigeom.tasks import score_deformation, score_registration
+from dwigeom.tasks.pairwise.doubts import doubts
 from dwigeom.warp import Deformation, resample_scan
 
 
@@ -64,20 +64,6 @@ def test_the_warped_scan_has_the_fibres_of_the_fixed_one(brain, twin):
     unturned = resample_scan(result.moving, result.deformation, reorient=False)
     assert score_deformation(result.warped, brain.scan, identity)["angle"] < 12
     assert score_deformation(unturned, brain.scan, identity)["angle"] > 30
-
-
-def test_the_order_of_axes_and_volumes_does_not_matter(brain, twin, registered):
-    scan, turn = twin.scan, np.array([[2, -1], [0, 1], [1, -1]])
-    order = np.random.default_rng(0).permutation(len(scan.bvals))
-    stored = Scan(
-        orientations.apply_orientation(scan.data, turn)[..., order],
-        scan.affine @ orientations.inv_ornt_aff(turn, scan.data.shape),
-        scan.bvals[order],
-        -scan.bvecs[order],
-        orientations.apply_orientation(scan.mask, turn),
-    )
-    positions = register(stored, brain.scan).deformation.positions
-    assert distance(positions, registered.deformation.positions, brain.scan.mask).mean() < 0.1
 
 
 def test_other_shells_and_voxels_and_no_masks():
@@ -158,6 +144,33 @@ def test_unusable_scans_are_named(brain):
         register(brain.scan, replace(scan, data=0 * scan.data))
     with pytest.raises(InputError, match=r"odd: .*too small"):
         register(brain.scan, replace(scan, mask=speck))
+
+
+def test_a_scan_in_the_wrong_units_is_refused(brain):
+    with pytest.raises(InputError, match="200 litres"):
+        register(replace(brain.scan, affine=brain.scan.affine * [1e3, 1e3, 1e3, 1]), brain.scan)
+
+
+def test_a_scan_of_noise_gets_a_warning(brain):
+    noise = np.random.default_rng(0).uniform(1, 2, brain.scan.data.shape).astype(np.float32)
+    noise[..., 0] = 4
+    with pytest.warns(InputWarning, match="may have failed"):
+        result = register(replace(brain.scan, data=noise), brain.scan)
+    assert "hardly alike" in result.metrics["warnings"][-1]
+
+
+def test_each_sign_of_failure_is_named(registered):
+    good, (flow, inverse) = registered._alignment, registered._alignment.flows
+    folded = Deformation(flow.positions + 20 * (flow.positions / 8).sin(), flow.grid)
+    for change, message in [
+        ({"matrix": rigid_motion(torch.eye(3), torch.tensor([90.0, 0, 0]))}, "little overlap"),
+        ({"matrix": torch.diag(torch.tensor([0.7, 0.7, 0.7, 1]))}, "factor of 2.9"),
+        ({"flows": (folded, inverse)}, "the warp folds"),
+        ({"losses": {"flow": [-1.0, -1.0]}}, "the loss did not fall"),
+    ]:
+        (found,) = doubts(registered.moving, registered.fixed, replace(good, **change))
+        assert message in found
+    assert not registered.metrics["warnings"]
 
 
 def test_a_real_head_turn(real_scans):

@@ -46,6 +46,7 @@ class Alignment:
     flows: Flows | None = None
     losses: dict[str, list[float]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
 
 
 def _features(

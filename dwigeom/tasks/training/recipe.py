@@ -126,21 +126,22 @@ def parse_recipe(table: Any, source: object) -> Recipe:
 def load_recipe(recipe: Recipe | PathLike) -> Recipe:
     """Read and check a TOML file, or a recipe that comes with dwigeom: "voxelmorph-quick".
 
-    A model's name alone takes the profile in `DWIGEOM_PROFILE`, by default "quick".
+    A name without its ending takes the profile in `DWIGEOM_PROFILE`, by default "quick".
     For a rehearsal, `DWIGEOM_MAX_STEPS` cuts any recipe short and `DWIGEOM_VOXEL_SIZE` coarsens it.
     """
     if isinstance(recipe, Recipe):
         return parse_recipe(asdict(recipe), "the recipe")
-    if recipe in models.names():
-        recipe = f"{recipe}-{os.environ.get('DWIGEOM_PROFILE') or 'quick'}"
     shipped = {path.stem: path for path in sorted(SHIPPED.glob("*.toml"))}
+    if isinstance(recipe, str) and f"{recipe}-quick" in shipped:
+        recipe = f"{recipe}-{os.environ.get('DWIGEOM_PROFILE') or 'quick'}"
     path = shipped[recipe] if isinstance(recipe, str) and recipe in shipped else Path(recipe)
     if not path.exists():
         guesses = ", ".join(get_close_matches(str(recipe), shipped, 3, 0))
         raise InputError(f"{path}: no such file; the nearest shipped recipes are {guesses}")
+    text = read_text(path, "recipe")
     try:
-        table = tomllib.loads(read_text(path, "recipe"))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        table = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: is not valid TOML: {error}") from error
     recipe = parse_recipe(table, path).capped(_whole_number("DWIGEOM_MAX_STEPS"))
     if size := _whole_number("DWIGEOM_VOXEL_SIZE"):

@@ -1,0 +1,66 @@
+"""What a header says about an image, in any format, and the limits on it."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dwigeom.io.errors import InputError
+
+MAX_VOXELS, MAX_VOLUMES, MAX_VALUES = 512**3, 10_000, 2**33
+
+
+@dataclass(frozen=True, eq=False)
+class Header:
+    """An image whose voxels are still on disk.
+
+    Attributes:
+        shape: with the three spatial axes first, in the order in which the file stores them.
+        dtype: of a stored value. `bool` means single bits.
+        offset: the byte at which the values start.
+        scaling: a stored value is multiplied by the first, and the second is added.
+        order: the axes from the one that changes fastest in the file to the slowest.
+        backwards: the axes after the third that are stored in reverse.
+        table: rows of x y z b that the file carries itself.
+        doubt: a warning about the affine, for whoever reads the voxels.
+    """
+
+    path: Path
+    shape: tuple[int, ...]
+    affine: np.ndarray
+    dtype: np.dtype
+    offset: int
+    scaling: tuple[float, float]
+    order: tuple[int, ...]
+    backwards: tuple[int, ...] = ()
+    table: np.ndarray | None = None
+    intent: str = "none"
+    doubt: str = ""
+
+    def __post_init__(self) -> None:
+        check_shape(self.shape, self.path)
+        with np.errstate(all="ignore"):
+            if (
+                not np.isfinite(self.affine).all()
+                or not 1e-12 < abs(np.linalg.det(self.affine)) < 1e30
+            ):
+                raise InputError(
+                    f"{self.path}: its voxel-to-world affine is singular or not finite"
+                )
+
+    @property
+    def stored_bytes(self) -> int:
+        count = math.prod(self.shape)
+        return -(-count // 8) if self.dtype == bool else count * self.dtype.itemsize
+
+
+def check_shape(shape: tuple[int, ...], name: object) -> None:
+    if len(shape) < 3 or min(shape) < 1:
+        raise InputError(f"{name}: has shape {shape}, but an image needs three spatial axes")
+    voxels, volumes = math.prod(shape[:3]), math.prod(shape[3:])
+    if voxels > MAX_VOXELS or volumes > MAX_VOLUMES or voxels * volumes > MAX_VALUES:
+        raise InputError(
+            f"{name}: shape {shape} is beyond the limit of {MAX_VOXELS:,} voxels, "
+            f"{MAX_VOLUMES:,} volumes and {MAX_VALUES:,} values"
+        )
