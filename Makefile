@@ -1,15 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+ESCNN := .venv-escnn
+PYTEST := -m pytest -n auto --maxprocesses 4 --dist loadfile
+THREADS := OMP_NUM_THREADS=2 OMP_WAIT_POLICY=passive
+BENCHMARKS := real_pairs known_warps side_by_side networks own_files scaling hcp_size segmentation \
+	manifold_convolution steerable_cost tensor_field_cost rotated_functions lesions
 
-.PHONY: book test lint benchmarks weights clean
+.PHONY: book test lint notebooks lab escnn benchmarks weights clean
 
 book: $(READY)
 	$(BIN)/jupyter-book build . --warningiserror --keep-going
 	@echo "The book is at $(CURDIR)/_build/html/index.html"
 
 test: $(READY)
-	OMP_NUM_THREADS=2 OMP_WAIT_POLICY=passive $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(THREADS) $(BIN)/python $(PYTEST)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -17,17 +22,29 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Needs MRtrix3, DWIGEOM_TEST_SCANS and an idle machine. Rewrites data/results.
-benchmarks: $(READY)
-	$(BIN)/python benchmarks/real_pairs.py --record
-	$(BIN)/python benchmarks/known_warps.py --record
-	$(BIN)/python benchmarks/networks.py --record
-	$(BIN)/python benchmarks/manifold_convolution.py --record
-	$(BIN)/python benchmarks/steerable_cost.py --record
-	$(BIN)/python benchmarks/rotated_functions.py --record
-	$(BIN)/python benchmarks/ablation.py --record
-	$(BIN)/python benchmarks/segmentation.py --record
-	$(BIN)/python benchmarks/hcp_size.py --record
+notebooks: $(READY)
+	$(BIN)/python book/notebooks.py notebooks
+
+lab: .venv/.lab
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter lab --ServerApp.root_dir=book
+
+# On NumPy 1: the tests that need escnn, the library's quick tests, and escnn's chapter.
+escnn: $(ESCNN)/.installed
+	$(ESCNN)/bin/python -c 'from escnn import nn'
+	$(THREADS) $(ESCNN)/bin/python $(PYTEST) -m 'not slow'
+	mkdir -p _build/escnn
+	PATH="$(CURDIR)/$(ESCNN)/bin:$$PATH" JUPYTER_PATH="$(CURDIR)/$(ESCNN)/share/jupyter" \
+		jupytext --to ipynb --execute --run-path _build/escnn --output _build/escnn/escnn.ipynb \
+		book/segmentation/escnn.md
+
+# Needs MRtrix3, gfortran, DWIGEOM_TEST_SCANS and an idle machine. Rewrites data/results.
+# A benchmark that misses a target is recorded all the same, and makes this fail at the end.
+benchmarks: $(READY) $(ESCNN)/.installed
+	DWIGEOM_RECORD=1 $(MAKE) escnn
+	failed=; $(ESCNN)/bin/python benchmarks/ablation.py --record || failed=ablation; \
+	for name in $(BENCHMARKS); do \
+		$(BIN)/python benchmarks/$$name.py --record || failed="$$failed $$name"; \
+	done; test -z "$$failed" || { echo "Missed a target or failed: $$failed"; exit 1; }
 
 # Trains one shipped network again, as in `make weights MODEL=voxelmorph`. It resumes if stopped.
 weights: $(READY)
@@ -43,4 +60,16 @@ $(READY): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "dwigeom needs Python 3.11 or later: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --constraint constraints.txt --editable '.[book,test]'
+	@touch $@
+
+.venv/.lab: $(READY)
+	$(BIN)/python -m pip install --constraint constraints.txt --editable '.[lab]'
+	mkdir -p .venv/share/jupyter/lab/settings
+	cp book/_ext/lab.json .venv/share/jupyter/lab/settings/overrides.json
+	@touch $@
+
+$(ESCNN)/.installed: pyproject.toml constraints.txt
+	@command -v gfortran >/dev/null || { echo "escnn needs gfortran: apt install gfortran, or brew install gcc"; exit 1; }
+	$(PYTHON) -m venv $(ESCNN)
+	$(ESCNN)/bin/python -m pip install --constraint constraints.txt --editable '.[book,test,escnn]'
 	@touch $@

@@ -9,6 +9,12 @@ parts:
       - file: book/geometry/scans
       - file: book/geometry/groups
       - file: book/geometry/sphere
+  - caption: Segmentation
+    chapters:
+      - file: book/segmentation/bundle
+      - file: book/segmentation/group-convolutions
+      - file: book/segmentation/tensor-fields
+      - file: book/segmentation/escnn
   - caption: Registration
     chapters:
       - file: book/registration/warps
@@ -20,13 +26,19 @@ parts:
       - file: book/registration/steerable
   - caption: Practice
     chapters:
+      - file: book/practice/side-by-side
       - file: book/practice/hcp
+      - file: book/practice/own-data
+      - file: book/practice/teaching
   - caption: Reference
     chapters:
+      - file: book/reference/notation
+      - file: book/reference/glossary
       - file: book/reference/commands
       - file: book/reference/api
       - file: book/reference/formats
       - file: book/reference/training
       - file: book/reference/benchmarks
+      - file: book/reference/papers
       - file: book/reference/departures
       - file: book/reference/bibliography

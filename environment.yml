@@ -1,8 +1,10 @@
 name: dwigeom
 channels: [conda-forge]
 dependencies:
-  - python>=3.11
+  - python=3.11
   - pytorch>=2.6
+  - numpy<2 # for escnn
+  - fortran-compiler # likewise
   - pip
   - pip:
-      - --editable .[book,test]
+      - --editable .[book,test,lab,escnn]

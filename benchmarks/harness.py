@@ -1,31 +1,57 @@
-"""What the benchmarks share: timing a whole process, and recording a result."""
+"""What the benchmarks share: their options, timing a whole process, and recording a result."""
 
+import argparse
 import json
 import os
 import platform
 import subprocess
 import sys
-import tempfile
+from collections.abc import Callable, Sequence
 from datetime import date
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from dwigeom.io.atomic import atomic
+
 RESULTS = Path(__file__).parents[1] / "data" / "results"
+RUNS = Path(os.environ.get("DWIGEOM_RUNS", "runs"))
+PROFILE = os.environ.get("DWIGEOM_PROFILE") or "quick"
 # A child's peak memory starts at its parent's, so a small process stands between the two.
 _METER = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, stdout=sys.stderr)
+status = subprocess.run(sys.argv[1:], stdout=sys.stderr).returncode
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(status)
 """
 
 
-def measure(*command: object) -> dict[str, float]:
+def options(
+    summary: str, *, scans: bool = False, names: bool = False, steps: Sequence[Callable] = ()
+) -> argparse.Namespace:
+    """Parse the command line. `--step NAME WORDS` runs one of `steps` alone, to be measured."""
+    parser = argparse.ArgumentParser(description=summary)
+    parser.add_argument("--record", action="store_true", help="update data/results")
+    parser.add_argument("--step", nargs="+", help=argparse.SUPPRESS)
+    if scans:
+        parser.add_argument("--scans", type=Path, default=os.environ.get("DWIGEOM_TEST_SCANS"))
+    if names:
+        parser.add_argument("names", nargs="*", help="do and record only these runs")
+    found = parser.parse_args()
+    if found.step:
+        {step.__name__: step for step in steps}[found.step[0]](*found.step[1:])
+        sys.exit()
+    if scans and found.scans is None:
+        parser.error("give --scans, or set DWIGEOM_TEST_SCANS")
+    return found
+
+
+def measure(*command: object, status: int = 0) -> dict[str, float]:
     """Run a command; return its wall-clock seconds and the peak GB of its largest process."""
     words = [sys.executable, "-c", _METER, *map(str, command)]
     done = subprocess.run(words, capture_output=True, text=True, check=False)
-    if done.returncode:
+    if done.returncode != status:
         raise SystemExit(f"{' '.join(words[3:])} failed:\n{done.stderr}")
     seconds, peak = map(float, done.stdout.split())
     return {"seconds": seconds, "peak_gb": peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)}
@@ -36,6 +62,11 @@ def _processor() -> str:
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
     return names[0] if names else platform.processor()
+
+
+def _write(path: Path, value: Any) -> None:
+    with atomic(path) as scratch:
+        scratch.write_text(json.dumps(value, indent=1) + "\n")
 
 
 def conclude(name: str, figures: dict[str, Any], targets: dict[str, bool], record: bool) -> None:
@@ -51,12 +82,15 @@ def conclude(name: str, figures: dict[str, Any], targets: dict[str, bool], recor
             "targets": {target: bool(met) for target, met in targets.items()},
         }
         rounded = json.loads(json.dumps(run), parse_float=lambda text: round(float(text), 4))
-        RESULTS.mkdir(exist_ok=True)
-        with tempfile.NamedTemporaryFile("w", dir=RESULTS, delete=False) as file:
-            file.write(json.dumps(rounded, indent=1) + "\n")
-        Path(file.name).chmod(0o644)
-        Path(file.name).replace(RESULTS / f"{name}.json")
+        _write(RESULTS / f"{name}.json", rounded)
     sys.exit(not all(targets.values()))
+
+
+def kept(path: Path, compute: Callable[[], Any]) -> Any:
+    """Return the JSON in `path`, computing it first if need be. That lets a long study resume."""
+    if not path.exists():
+        _write(path, compute())
+    return json.loads(path.read_text())
 
 
 def show(label: str, row: dict[str, Any]) -> None:

@@ -1,6 +1,5 @@
-"""Time and memory of preparing one simulated subject of HCP's true size. Needs 5 GB of disk."""
+"""Time and memory of preparing and of registering scans of HCP's true size. Needs 14 GB of disk."""
 
-import argparse
 import os
 import shutil
 import sys
@@ -8,12 +7,12 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from harness import conclude, measure
+from harness import conclude, measure, options
 
 SHAPE, SHELLS, B0_VOLUMES = (145, 174, 145), {1000: 90, 2000: 90, 3000: 90}, 18
 
 
-def write(folder: Path) -> None:
+def write(folder: str) -> None:
     from dwigeom import datasets
     from dwigeom.geometry import Grid
 
@@ -22,10 +21,10 @@ def write(folder: Path) -> None:
     affine = np.array([[-1.25, 0, 0, 90], [0, 1.25, 0, -126], [0, 0, 1.25, -72], [0, 0, 0, 1]])
     subject = datasets.simulate(bvals=bvals, bvecs=bvecs, grid=Grid(SHAPE, affine))
     datasets.write_subject(subject, folder, "100")
-    shutil.copytree(folder / "100", folder / "101", copy_function=os.link)
+    shutil.copytree(f"{folder}/100", f"{folder}/101", copy_function=os.link)
 
 
-def prepare(folder: Path) -> None:
+def prepare(folder: str) -> None:
     """Prepare the reference, then align and prepare a second subject, as the full recipe does."""
     import torch
 
@@ -37,19 +36,28 @@ def prepare(folder: Path) -> None:
     recipe.build().features(prepared["101"])
 
 
+def move(folder: str) -> None:
+    import torch
+
+    import dwigeom
+    from dwigeom.geometry import rigid_motion, rotation_matrix
+
+    motion = rigid_motion(rotation_matrix(torch.tensor([0.1, 0, 0.2])), torch.tensor([3.0, -5, 2]))
+    dwigeom.load(f"{folder}/data.nii.gz").moved(motion).save(f"{folder}/moved.nii")
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--record", action="store_true", help="update data/results")
-    parser.add_argument("--step", nargs=2, help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.step:
-        return {"write": write, "prepare": prepare}[options.step[0]](Path(options.step[1]))
+    chosen = options(__doc__, steps=[write, prepare, move])
 
     with tempfile.TemporaryDirectory() as name:
         folder, cache = Path(name) / "hcp", Path(name) / "cache"
         os.environ["DWIGEOM_CACHE"] = str(cache)
         measure(sys.executable, __file__, "--step", "write", folder)
         cost = measure(sys.executable, __file__, "--step", "prepare", folder)
+        fixed, moving = (folder / name / "T1w/Diffusion" for name in ("100", "101"))
+        measure(sys.executable, __file__, "--step", "move", moving)
+        scans = (moving / "moved.nii", fixed / "data.nii.gz", "-o", Path(name) / "out")
+        pair = measure(sys.executable, "-m", "dwigeom", "register", *scans)
         kept = max(path.stat().st_size for path in cache.rglob("*.npz"))
     scan_gb = 4 * np.prod(SHAPE) * (sum(SHELLS.values()) + B0_VOLUMES) / 1e9
     figures = {
@@ -57,9 +65,14 @@ def main() -> None:
         "peak_gb": cost["peak_gb"],
         "peak_over_scan": cost["peak_gb"] / scan_gb,
         "cache_mb": kept / 1e6,
+        **{f"register_{key}": value for key, value in pair.items()},
     }
     print(figures)
-    conclude("hcp_size", figures, {"preparation under 8 GB": cost["peak_gb"] < 8}, options.record)
+    targets = {
+        "preparation under 8 GB": cost["peak_gb"] < 8,
+        "a pair under 12 GB": pair["peak_gb"] < 12,
+    }
+    conclude("hcp_size", figures, targets, chosen.record)
 
 
 if __name__ == "__main__":

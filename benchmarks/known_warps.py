@@ -1,13 +1,13 @@
 """dwigeom, mrregister and DIPY's SyN on five deformed copies of the sample. Needs MRtrix3."""
 
-import argparse
 import tempfile
+from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
 from statistics import mean
 
 import peers
-from harness import conclude, show
+from harness import conclude, options, show
 
 from dwigeom import datasets, io
 from dwigeom.datasets.real import sample_folder
@@ -18,15 +18,17 @@ METHODS = ("dwigeom", "mrregister", "syn")
 TABLES = {1: {1000: 30}, 2: {1000: 20}, 3: {1000: 45}, 4: {1500: 30}, 5: {1000: 24}}  # by seed
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--record", action="store_true", help="update data/results")
-    options = parser.parse_args()
-
-    original, rows = datasets.sample(fallback=False), []
+def copies(original: datasets.Subject) -> Iterator[tuple[int, datasets.Subject]]:
     for seed, shells in TABLES.items():
         bvals, bvecs = datasets.gradient_table(shells, seed=seed)
-        copy = datasets.deformed_copy(original, seed, bvals=bvals, bvecs=bvecs)
+        yield seed, datasets.deformed_copy(original, seed, bvals=bvals, bvecs=bvecs)
+
+
+def main() -> None:
+    chosen = options(__doc__)
+
+    original, rows = datasets.sample(fallback=False), []
+    for seed, copy in copies(original):
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(scratch)
             copy.scan.save(folder / "dwi.nii.gz")
@@ -55,7 +57,7 @@ def main() -> None:
         "higher Dice than mrregister": average("dwigeom", "dice") > average("mrregister", "dice"),
     }
     figures = {"mrtrix": peers.mrtrix_version(), "dipy": version("dipy"), "rows": rows}
-    conclude("known_warps", figures, targets, options.record)
+    conclude("known_warps", figures, targets, chosen.record)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """Table 1 of Bouza, Yang and Vemuri again: the fused operators against torch. Needs 12 GB."""
 
-import argparse
 import subprocess
 import sys
 import time
@@ -8,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch
-from harness import conclude, show
+from harness import conclude, options, show
 from torch import Tensor
 from torch_forms import shift_and_add, unfold
 
@@ -95,20 +94,18 @@ def growth() -> float:
     return large / small
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--record", action="store_true", help="update data/results")
-    parser.add_argument("--memory", action="store_true", help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    torch.manual_seed(0)
-    if options.memory:
-        return print(memory())
+def print_memory() -> None:
+    print(memory())
 
+
+def main() -> None:
+    torch.manual_seed(0)
+    record = options(__doc__, steps=[print_memory]).record
     rows = compare("MVC, 1→1 at 80³", False, unfold, shift_and_add)
     for case in CASES:
         rows += compare(case, True, shift_and_add)
     # In a fresh process, whose allocator holds no freed memory that could hide a temporary.
-    used = float(subprocess.check_output([sys.executable, __file__, "--memory"]))
+    used = float(subprocess.check_output([sys.executable, __file__, "--step", "print_memory"]))
     figures = {"memory": used, "growth": growth()}
     show("forward", figures)
     targets = {
@@ -120,7 +117,7 @@ def main() -> None:
     }
     device = torch.cuda.get_device_name() if DEVICE.type == "cuda" else "CPU"
     figures |= {"device": device, "rows": rows}
-    conclude("manifold_convolution", figures, targets, options.record)
+    conclude("manifold_convolution", figures, targets, record)
 
 
 if __name__ == "__main__":

@@ -1,12 +1,10 @@
 """Accuracy of the shipped networks and the baselines, on unseen deformed copies and real pairs."""
 
-import argparse
-import os
 from pathlib import Path
 from statistics import mean
 
 import torch
-from harness import conclude, show
+from harness import conclude, options, show
 from real_pairs import PAIRS, load_pair
 
 import dwigeom
@@ -31,13 +29,13 @@ def on_copies() -> list[dict]:
     fixed, motions = cohort[cohort.reference], rigid_motion(random_rotations(len(cohort.test)))
     for name, motion in zip(cohort.test, motions, strict=True):
         moving = cohort[name]
-        for method, options in METHODS.items():
-            deformation = dwigeom.register(moving.scan, fixed.scan, **options).deformation
+        for method, settings in METHODS.items():
+            deformation = dwigeom.register(moving.scan, fixed.scan, **settings).deformation
             row = {"subject": name, "method": method}
             rows.append(row | tasks.score_registration(moving, fixed, deformation))
             if method in NETWORKS:
                 scans = (subject.scan.moved(motion) for subject in (moving, fixed))
-                turned = dwigeom.register(*scans, **options).deformation.positions
+                turned = dwigeom.register(*scans, **settings).deformation.positions
                 back = Deformation(
                     transform_points(torch.linalg.inv(motion), turned.cpu()), deformation.grid
                 )
@@ -50,8 +48,8 @@ def on_real_pairs(scans: Path) -> list[dict]:
     rows = []
     for names in PAIRS:
         _, (fixed, moving) = load_pair(names, scans)
-        for method, options in METHODS.items():
-            deformation = dwigeom.register(moving, fixed, **options).deformation
+        for method, settings in METHODS.items():
+            deformation = dwigeom.register(moving, fixed, **settings).deformation
             scores = tasks.score_deformation(moving, fixed, deformation)
             rows.append({"fixed": names[0], "moving": names[1], "method": method, **scores})
             show(f"{names[0]} <- {names[1]}, {method}", scores)
@@ -59,11 +57,7 @@ def on_real_pairs(scans: Path) -> list[dict]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    scans = os.environ.get("DWIGEOM_TEST_SCANS")
-    parser.add_argument("--scans", type=Path, default=scans, required=scans is None)
-    parser.add_argument("--record", action="store_true", help="update data/results")
-    options = parser.parse_args()
+    chosen = options(__doc__, scans=True)
     datasets.sample(fallback=False)
 
     copies, means = on_copies(), {}
@@ -75,7 +69,7 @@ def main() -> None:
     closed = (baseline - affine) / (1 - affine)
     targets = {"voxelmorph closes 40% of the Dice gap": closed >= 0.4}
 
-    real = on_real_pairs(options.scans)
+    real = on_real_pairs(chosen.scans)
     for name in ("steerable", "steerable-coupled"):
         ours, starts = ([row for row in real if row["method"] == m] for m in (name, "affine"))
         targets |= {
@@ -97,7 +91,7 @@ def main() -> None:
             ),
         }
     conclude(
-        "networks", {"gap_closed": closed, "copies": copies, "real": real}, targets, options.record
+        "networks", {"gap_closed": closed, "copies": copies, "real": real}, targets, chosen.record
     )
 
 

@@ -1,13 +1,11 @@
 """`dwigeom register` against mrregister on six pairs of real scans. Needs MRtrix3."""
 
-import argparse
-import os
 import tempfile
 from pathlib import Path
 from statistics import geometric_mean
 
 import peers
-from harness import conclude, show
+from harness import conclude, options, show
 
 import dwigeom
 from dwigeom.datasets.real import sample_folder
@@ -30,15 +28,11 @@ def load_pair(names: tuple[str, str], scans: Path) -> tuple[list[Path], list[dwi
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    scans = os.environ.get("DWIGEOM_TEST_SCANS")
-    parser.add_argument("--scans", type=Path, default=scans, required=scans is None)
-    parser.add_argument("--record", action="store_true", help="update data/results")
-    options = parser.parse_args()
+    chosen = options(__doc__, scans=True)
 
     rows = []
     for names in PAIRS:
-        folders, (fixed, moving) = load_pair(names, options.scans)
+        folders, (fixed, moving) = load_pair(names, chosen.scans)
         for method in ("dwigeom", "mrregister"):
             with tempfile.TemporaryDirectory() as scratch:
                 out = Path(scratch) / "out"
@@ -64,7 +58,7 @@ def main() -> None:
         "under 2 GB": all(a["peak_gb"] < 2 for a, _ in pairs),
     }
     figures = {"mrtrix": peers.mrtrix_version(), "speedup": speedup, "rows": rows}
-    conclude("real_pairs", figures, targets, options.record)
+    conclude("real_pairs", figures, targets, chosen.record)
 
 
 if __name__ == "__main__":

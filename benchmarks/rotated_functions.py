@@ -1,11 +1,10 @@
 """Table 5.2 of Liu's thesis: telling apart randomly rotated functions on the sphere."""
 
-import argparse
 from itertools import product
 from statistics import mean
 
 import torch
-from harness import conclude, show
+from harness import conclude, options, show
 
 from dwigeom import geometry, models
 
@@ -38,9 +37,7 @@ def accuracy(name: str, classes: int, seed: int) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--record", action="store_true", help="update data/results")
-    options = parser.parse_args()
+    chosen = options(__doc__)
     rows, targets = [], {}
     for name, classes in product(MODELS, (2, 4, 6)):
         scores = [accuracy(name, classes, seed) for seed in range(5)]
@@ -49,7 +46,7 @@ def main() -> None:
         if name == "bundle":
             targets[f"bundle averages 0.97 on {classes} classes"] = mean(scores) >= 0.97
             targets[f"no seed is dead, at under 0.75, on {classes} classes"] = min(scores) >= 0.75
-    conclude("rotated_functions", {"rows": rows}, targets, options.record)
+    conclude("rotated_functions", {"rows": rows}, targets, chosen.record)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,5 @@
 """`dwigeom segment` on real scans against DIPY's HMRF, and the cost of dense inference."""
 
-import argparse
-import os
 import sys
 import tempfile
 import time
@@ -10,7 +8,7 @@ from pathlib import Path
 from statistics import mean
 
 import numpy as np
-from harness import conclude, measure, show
+from harness import conclude, measure, options, show
 
 import dwigeom
 from dwigeom.io import load_image, save_image
@@ -111,21 +109,12 @@ def predict(side: str) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    scans = os.environ.get("DWIGEOM_TEST_SCANS")
-    parser.add_argument("--scans", type=Path, default=scans)
-    parser.add_argument("--record", action="store_true", help="update data/results")
-    parser.add_argument("--step", nargs="+", help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.step:
-        return {"hmrf": hmrf, "predict": predict}[options.step[0]](*options.step[1:])
-    if options.scans is None:
-        parser.error("give --scans, or set DWIGEOM_TEST_SCANS")
+    chosen = options(__doc__, scans=True, steps=[hmrf, predict])
 
-    rows = against_t1(options.scans / "philips-16dir")
+    rows = against_t1(chosen.scans / "philips-16dir")
     for row in rows:
         show(row["method"], row)
-    agreed = {a: agreement(load(options.scans / a), load(options.scans / b)) for a, b in PAIRS}
+    agreed = {a: agreement(load(chosen.scans / a), load(chosen.scans / b)) for a, b in PAIRS}
     gains = {name: dense_gain(name) for name in ("se3-small", "se3-large")}
     peaks = {
         str(side): measure(sys.executable, __file__, "--step", "predict", side)["peak_gb"]
@@ -141,7 +130,7 @@ def main() -> None:
         "dense 15 times faster than windows": min(gains.values()) >= 15,
         "dense under 4 GB": max(peaks.values()) < 4,
     }
-    conclude("segmentation", {"rows": rows, **figures}, targets, options.record)
+    conclude("segmentation", {"rows": rows, **figures}, targets, chosen.record)
 
 
 if __name__ == "__main__":

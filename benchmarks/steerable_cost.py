@@ -1,13 +1,12 @@
 """Speed of the steerable layer, and memory of the network. The last part needs 20 GB."""
 
-import argparse
 import sys
 import tempfile
 import time
 from pathlib import Path
 
 import torch
-from harness import conclude, measure, show
+from harness import conclude, measure, options, show
 
 import dwigeom
 from dwigeom import datasets, models, nn, tasks
@@ -58,12 +57,7 @@ def paper_step() -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--record", action="store_true", help="update data/results")
-    parser.add_argument("--step", help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.step:
-        return {"all": on_all_directions, "paper": paper_step}[options.step]()
+    chosen = options(__doc__, steps=[on_all_directions, paper_step])
 
     with tempfile.TemporaryDirectory() as name:
         moving, fixed = Path(name) / "copy.nii.gz", sample_folder() / "dwi.nii.gz"
@@ -71,8 +65,8 @@ def main() -> None:
         command = ("-m", "dwigeom", "register", moving, fixed, "--model", "steerable", "-o", name)
         jobs = {
             "register --model steerable": command,
-            "the same weights on 32 directions": (__file__, "--step", "all"),
-            "one training step of steerable-full": (__file__, "--step", "paper"),
+            "the same weights on 32 directions": (__file__, "--step", "on_all_directions"),
+            "one training step of steerable-full": (__file__, "--step", "paper_step"),
         }
         costs = []
         for job, words in jobs.items():
@@ -89,7 +83,7 @@ def main() -> None:
         "a brain with 32 directions under 6 GB": max(row["peak_gb"] for row in costs[:2]) < 6,
         "a step at the paper's size under 20 GB": costs[2]["peak_gb"] < 20,
     }
-    conclude("steerable_cost", {"layers": layers, "costs": costs}, targets, options.record)
+    conclude("steerable_cost", {"layers": layers, "costs": costs}, targets, chosen.record)
 
 
 if __name__ == "__main__":

@@ -26,6 +26,15 @@ CHROMIUM_FLAGS = [
 ]
 
 
+SLOW = ("tests/ops/test_compilation", "tests/book/", "tests/cli/test_safety")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.startswith(SLOW) or "cuda" in item.name:
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)

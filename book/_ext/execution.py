@@ -1,15 +1,21 @@
-"""Keep the chapters' cached output fresh, and fail the build on anything a cell sends to stderr."""
+"""Run the chapters side by side, keep their cached output fresh, and fail on a cell's stderr."""
 
 import hashlib
 import os
 import shutil
 import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from importlib import import_module, metadata
 from pathlib import Path
 
 import nbformat
 from docutils import nodes
 from jupyter_cache import get_cache
+from jupyter_cache.base import CacheBundleIn
+from myst_nb.core.read import read_myst_markdown_notebook
+from nbclient import NotebookClient
 from sphinx.application import Sphinx
 from sphinx.config import Config
 from sphinx.environment import BuildEnvironment
@@ -48,6 +54,43 @@ def prepare(app: Sphinx, config: Config) -> None:
     import_module("matplotlib.font_manager")
 
 
+def execute_ahead(app: Sphinx, env: BuildEnvironment, pages: list[str]) -> None:
+    """Fill the cache two chapters at a time, which is far quicker than two threads for one.
+
+    A chapter that fails is left out of it, for MyST-NB to run again and report.
+    """
+    cores = int(os.environ.get("OMP_NUM_THREADS") or os.cpu_count() or 1)
+    if cores < 2 or os.environ.get("DWIGEOM_PROFILE") == "full":  # a GPU is not for sharing
+        return
+    cache, waiting = get_cache(env.mystnb_config.execution_cache_path), {}
+    for path in (Path(env.doc2path(page)) for page in pages):
+        text = path.read_text("utf-8")
+        if "{code-cell}" in text:
+            notebook = read_myst_markdown_notebook(text, add_source_map=True, path=path)
+            try:
+                cache.match_cache_notebook(notebook)
+            except KeyError:
+                waiting[path] = notebook
+
+    def execute(path: Path) -> float:
+        start, threads = time.perf_counter(), {"OMP_NUM_THREADS": str(cores // 2)}
+        with tempfile.TemporaryDirectory() as folder:
+            client = NotebookClient(waiting[path], timeout=None, record_timing=False)
+            client.execute(cwd=folder, env={**os.environ, **threads})
+        return time.perf_counter() - start
+
+    # Those that train go first, so that no long one is left to run alone at the end.
+    order = sorted(waiting, key=lambda path: "dwigeom.train(" not in path.read_text("utf-8"))
+    with ThreadPoolExecutor(2) as pool:
+        jobs = {pool.submit(execute, path): path for path in order}
+        for job in as_completed(jobs):
+            if not job.exception():
+                path, facts = jobs[job], {"execution_seconds": job.result()}
+                logger.info("Executed notebook %s in %.0f s", path.name, job.result())
+                bundle = CacheBundleIn(waiting[path], str(path), data=facts)
+                cache.cache_notebook_bundle(bundle, check_validity=False, overwrite=True)
+
+
 def reread_all(app: Sphinx, env: BuildEnvironment, *changes: set[str]) -> set[str]:
     """Sphinx skips unchanged pages, which would let a failed chapter pass the second time."""
     return env.found_docs
@@ -69,4 +112,5 @@ def reject_stderr(app: Sphinx, doctree: nodes.document) -> None:
 def setup(app: Sphinx) -> None:
     app.connect("config-inited", prepare)
     app.connect("env-get-outdated", reread_all)
+    app.connect("env-before-read-docs", execute_ahead)
     app.connect("doctree-read", reject_stderr)

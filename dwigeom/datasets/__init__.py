@@ -7,18 +7,17 @@ from dwigeom.datasets.layouts import write_subject
 from dwigeom.datasets.real import sample
 from dwigeom.datasets.simulator import simulate
 from dwigeom.datasets.subject import Subject, gradient_table
-from dwigeom.datasets.synthetic import copy_cohort, simulated_cohort
+from dwigeom.datasets.synthetic import copy_cohort as copy_cohort
+from dwigeom.datasets.synthetic import simulated_cohort as simulated_cohort
 
 __all__ = [
     "Cohort",
     "Subject",
-    "copy_cohort",
     "deformed_copy",
     "folder_cohort",
     "gradient_table",
     "sample",
     "simulate",
-    "simulated_cohort",
     "stanford_hardi",
     "write_subject",
 ]

@@ -31,6 +31,7 @@ _VALUES: dict[str, tuple[ArrayLike, ArrayLike]] = {
     "diffusivity": (1.0, 0.025),  # scales all other diffusivities
     "bias": (0.1, 0.25),  # standard deviation of the log bias field
 }
+_CSF_OVER_GREY = 2.9 / 1.12  # their typical b = 0 signals
 # Diffusivities in µm²/ms: of slow and fast isotropic water, and along and across a fibre.
 _SLOW, _FAST, _INSIDE_AXONS, _OUTSIDE_AXONS = 0.3, 1.2, (1.7, 0.02), (1.6, 0.58)
 
@@ -119,6 +120,7 @@ def simulate(
     lesion_contrast: float = 1.0,
     snr: float = 30.0,
     spread: float = 1.0,
+    csf_by_signal: bool = False,
 ) -> Subject:
     """Return a simulated brain with its mask, tissue labels, 24 bundles and lesion mask.
 
@@ -140,6 +142,8 @@ def simulate(
             `math.inf` gives no noise.
         spread: scales how much tissue values and the strength of the bias field differ between
             seeds. Use about 3 to train for other scanners.
+        csf_by_signal: label a voxel CSF once fluid outshines each other tissue at b = 0, at about
+            three tenths of its volume. By volume alone, most sulci are too thin to be labelled.
 
     >>> simulate(voxel_size=6).scan
     Scan('simulated-0', shape (29, 35, 30, 33), 6×6×6 mm, 32 at b=1000)
@@ -147,7 +151,10 @@ def simulate(
     for name, count in (("seed", seed), ("lesions", lesions)):
         if not isinstance(count, Integral) or count < 0:
             raise InputError(f"{name} must be a whole number, 0 or more, not {count!r}")
-    for name, amount in (("spread", spread), ("lesion_contrast", lesion_contrast)):
+    for name, amount in (
+        ("spread", spread),
+        ("lesion_contrast", lesion_contrast),
+    ):
         if not 0 <= amount <= 10:
             raise InputError(f"{name} must be between 0 and 10, not {amount}")
     if not snr > 0:
@@ -178,6 +185,7 @@ def simulate(
     data = torch.zeros(len(world), len(bvals), dtype=torch.float32)
     labels = torch.zeros(len(world), dtype=torch.uint8)
     damaged = torch.zeros(len(world), dtype=torch.bool)
+    votes = tensor([_CSF_OVER_GREY if csf_by_signal else 1, 1, 1, 1])
     for voxels in head.split(max(_CHUNK // len(offsets), 1)) if len(head) else ():
         centres = world[voxels]
         points, jacobian = anatomy.to_template(centres), anatomy.jacobian(centres)
@@ -190,7 +198,7 @@ def simulate(
             depth = anatomy.lesion_depth(parts, spots).view(len(voxels), -1)
             damage = (0.5 + depth / max(width, 2)).clamp(0, 1).mean(1)
         shares = shares.mean(1)
-        labels[voxels] = ((shares.argmax(1) + 1) * (shares.sum(1) > 0.5)).byte()
+        labels[voxels] = (((shares * votes).argmax(1) + 1) * (shares.sum(1) > 0.5)).byte()
         damaged[voxels] = (damage > 0.5) & (labels[voxels] == 3)
 
         found = [bundle_at(points, bundle, girth) for bundle, girth in girths.items()]

@@ -49,7 +49,15 @@ def _scanned(seed: int) -> Subject:
     affine[:3, :3] = rotation_matrix(tilt).numpy() * size
     affine[:3, 3] = _MIDDLE - affine[:3, :3] @ (shape - 1) / 2
     grid = Grid(tuple(shape), affine)
-    subject = simulate(seed, bvals=bvals, bvecs=bvecs, grid=grid, snr=between(10, 50), spread=2.5)
+    subject = simulate(
+        seed,
+        bvals=bvals,
+        bvecs=bvecs,
+        grid=grid,
+        snr=between(10, 50),
+        spread=2.5,
+        csf_by_signal=True,
+    )
 
     # Scanners filter their images, and eddy currents and motion shift each volume a little.
     data = smooth(torch.from_numpy(subject.scan.data), grid, random.uniform(0, 0.55) * size[0])

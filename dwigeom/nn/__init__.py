@@ -13,10 +13,10 @@ from dwigeom.nn.group import (
 from dwigeom.nn.losses import focal_loss, mmd_loss, mmd_weights, roughness
 from dwigeom.nn.manifold import ManifoldConv, ManifoldFC
 from dwigeom.nn.steerable import SteerableConv
-from dwigeom.nn.steerable_unet import SteerableUNet
+from dwigeom.nn.steerable_unet import SteerableUNet as SteerableUNet
 from dwigeom.nn.tensor_basis import tensor_rotation
 from dwigeom.nn.tensor_fields import PConv, PQConv, QAverage, TensorGate
-from dwigeom.nn.unet import UNet
+from dwigeom.nn.unet import UNet as UNet
 
 __all__ = [
     "FieldNorm",
@@ -31,9 +31,7 @@ __all__ = [
     "QAverage",
     "RotatedConv",
     "SteerableConv",
-    "SteerableUNet",
     "TensorGate",
-    "UNet",
     "WatsonSampling",
     "focal_loss",
     "gate",

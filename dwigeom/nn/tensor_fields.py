@@ -13,11 +13,16 @@ from torch import Tensor, nn
 
 from dwigeom.nn import tensor_basis as basis
 from dwigeom.nn.fields import FieldNorm, Fields, gate
-from dwigeom.nn.unet import convolve
 
 
 def _sizes(types: Sequence[int]) -> list[int]:
     return [count * (2 * order + 1) for order, count in enumerate(types)]
+
+
+def _convolve(x: Tensor, kernel: Tensor) -> Tensor:
+    return nn.functional.conv3d(
+        *(t.contiguous(memory_format=torch.channels_last_3d) for t in (x, kernel))
+    )
 
 
 def _check(x: Tensor, *last: int) -> None:
@@ -86,7 +91,7 @@ class PConv(_Convolution):
 
     def forward(self, x: Tensor) -> Tensor:
         _check(x, sum(_sizes(self.inputs)))
-        return self._biased(convolve(x.movedim(-1, 1), self.kernel()).movedim(1, -1))
+        return self._biased(_convolve(x.movedim(-1, 1), self.kernel()).movedim(1, -1))
 
 
 class PQConv(_Convolution):
@@ -159,7 +164,7 @@ class PQConv(_Convolution):
         """Compute the same as a call, by one convolution with the dense kernel."""
         _check(x, len(q_in), sum(_sizes(self.inputs)))
         kernel = self.kernel(q_in, q_out).flatten(2, 3).flatten(0, 1)
-        out = convolve(x.flatten(-2).movedim(-1, 1), kernel).movedim(1, -1)
+        out = _convolve(x.flatten(-2).movedim(-1, 1), kernel).movedim(1, -1)
         return self._biased(out.unflatten(-1, (len(q_out), -1)))
 
     def moment_matrix(self, q_in: Tensor, q_out: Tensor) -> Tensor:
@@ -172,7 +177,7 @@ class PQConv(_Convolution):
     def from_moments(self, moments: Tensor, radius: Tensor) -> Tensor:
         """Finish from moments (B, X, Y, Z, Q′, M·D), for output points that share one ‖q‖."""
         radial = basis.gaussians(nn.functional.pad(radius.view(1, 1), (0, 2)), self.radii)[0]
-        out = convolve(
+        out = _convolve(
             moments.permute(0, 4, 5, 1, 2, 3).flatten(0, 1), self._spatial_kernel(radial)
         )
         return self._biased(out.unflatten(0, (len(moments), -1)).permute(0, 3, 4, 5, 1, 2))

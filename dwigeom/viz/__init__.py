@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from dwigeom.viz.glyphs import plot_glyphs, plot_scene
     from dwigeom.viz.labels import plot_labels
     from dwigeom.viz.notebook import glue, setup
+    from dwigeom.viz.recordings import recorded
     from dwigeom.viz.report import save_report
     from dwigeom.viz.results import plot_log, show_table
 
@@ -19,6 +20,7 @@ __all__ = [
     "plot_log",
     "plot_scene",
     "plot_slices",
+    "recorded",
     "save_report",
     "setup",
     "show_table",
@@ -32,6 +34,7 @@ _HOMES = {
     "plot_labels": "labels",
     "glue": "notebook",
     "setup": "notebook",
+    "recorded": "recordings",
     "save_report": "report",
     "plot_log": "results",
     "show_table": "results",

@@ -11,6 +11,7 @@ from cycler import cycler
 
 from dwigeom import datasets
 from dwigeom.io import InputWarning
+from dwigeom.viz.recordings import needs
 from dwigeom.viz.style import COLOURS, INK
 
 _STYLE: dict[Any, Any] = {
@@ -33,7 +34,10 @@ def setup() -> datasets.Subject:
 
     If the sample cannot be fetched, a visible note says that a simulated brain stands in for it.
     Either way the subject's `source` is glued under that name, for captions.
+
+    It also defines `%%needs PACKAGE`, for a cell whose recorded output stands in without that.
     """
+    from IPython import get_ipython
     from IPython.display import HTML, display
     from matplotlib import pyplot
     from matplotlib_inline.backend_inline import set_matplotlib_formats
@@ -45,6 +49,11 @@ def setup() -> datasets.Subject:
     config = {"displaylogo": False, "showSendToCloud": False}
     plotly.io.renderers["plotly_mimetype"].config = config
     warnings.filterwarnings("ignore", "IProgress not found")  # on importing DIPY, about its bars
+    warnings.filterwarnings(
+        "ignore", ".*splits shrank"
+    )  # a rehearsal's folder is meant to be small
+    if shell := get_ipython():
+        shell.register_magic_function(needs, "cell")
     torch.manual_seed(0)
     torch.set_printoptions(precision=3, sci_mode=False)
 

@@ -17,6 +17,8 @@ _COLUMNS = {  # heading and decimals
     "sdlogj": ("sd log J", 2),
     "folded": ("Folded, %", 3),
     "seconds": ("Seconds", 1),
+    "auc": ("AUC", 3),
+    "average_precision": ("Avg. precision", 3),
     "peak_gb": ("Peak GB", 2),
 }
 
@@ -40,17 +42,17 @@ def show_table(
     groups: dict[Any, list[Mapping[str, Any]]] = {}
     for index, row in enumerate(rows):
         groups.setdefault(row[by] if by else index, []).append(row)
-    formats = {key: _COLUMNS.get(key, (key[:1].upper() + key[1:], 3)) for key in columns}
+    formats = {
+        key: _COLUMNS.get(key, (key[:1].upper() + key[1:], 1 if key.endswith(", °") else 3))
+        for key in columns
+    }
     lines = ["".join(f"<th>{html.escape(heading)}</th>" for heading, _ in formats.values())]
     for group in groups.values():
         cells = (_cell([row.get(key) for row in group], n) for key, (_, n) in formats.items())
         lines.append("".join(f"<td>{cell}</td>" for cell in cells))
     body = "".join(f"<tr>{line}</tr>" for line in lines[1:])
-    display(
-        HTML(
-            f'<table class="scores"><thead><tr>{lines[0]}</tr></thead><tbody>{body}</tbody></table>'
-        )
-    )
+    head = f"<thead><tr>{lines[0]}</tr></thead>"
+    display(HTML(f'<table class="scores">{head}<tbody>{body}</tbody></table>'))
 
 
 def plot_log(log: Sequence[Mapping[str, Any]]) -> Figure:

@@ -1,4 +1,5 @@
 import json
+from importlib.util import find_spec
 
 import pytest
 import safetensors.torch
@@ -46,6 +47,8 @@ def test_every_model_follows_its_device_and_dtype(name, brain):
 
 @pytest.mark.parametrize("name", [*models.names("segmentation"), "se3-small-shipped"])
 def test_every_segmenter_follows_its_device_and_dtype(name, brain):
+    if name == "escnn" and not find_spec("escnn"):
+        pytest.skip("escnn is not installed")
     model = load_recipe(name).build().to("meta", torch.float64)
     corners = torch.zeros(2, 3, dtype=torch.long, device="meta")
     with OneDevice():
@@ -123,7 +126,7 @@ def test_other_files_are_refused(saved):
 
 def test_shipped_weights_are_small_and_made_by_their_recipes():
     assert sum(path.stat().st_size for path in SHIPPED.iterdir()) < 15e6
-    for name in [*models.names("registration"), "se3-small"]:
+    for name in [*models.names("registration"), "se3-small", "pq-tensor-field"]:
         facts = models.load(name).provenance
         assert parse_recipe(facts["recipe"], name) == load_recipe(f"{name}-shipped")
         real = name in models.names("registration")

@@ -1,0 +1,59 @@
+"""How the commands' cost grows with the voxels, and how soon they answer when there is no work."""
+
+import sys
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from harness import conclude, measure, options, show
+
+from dwigeom import datasets, geometry, io, warp
+
+COMMAND = (sys.executable, "-m", "dwigeom")
+
+
+def costs(scans: list[io.Scan], factor: float, folder: Path) -> list[dict]:
+    """Resample the pair to `factor` times the voxels, and run each command as a whole process."""
+    for n, scan in enumerate(scans):
+        grid = geometry.Grid(scan.data.shape, scan.affine)
+        grid = grid.respaced(grid.spacing / factor ** (1 / 3))
+        pull = warp.Deformation.from_matrix(torch.eye(4), grid)
+        finer = warp.resample_scan(replace(scan, mask=None), pull, reorient=False)
+        finer.save(folder / f"{n}.nii.gz")
+    moving, fixed = folder / "0.nii.gz", folder / "1.nii.gz"
+    jobs = {
+        "register": (moving, fixed, "-o", folder),
+        "segment": (fixed, "-o", folder / "l.nii.gz"),
+    }
+    return [
+        {"job": job, "voxels": finer.b0.size, **measure(*COMMAND, job, *words, "--force")}
+        for job, words in jobs.items()
+    ]
+
+
+def main() -> None:
+    record, sample = options(__doc__).record, datasets.sample(fallback=False)
+    scans = [datasets.deformed_copy(sample, 1).scan, sample.scan]
+    with tempfile.TemporaryDirectory() as name:
+        small, large = (costs(scans, factor, Path(name)) for factor in (1, 10))
+        (huge := Path(name) / "huge.mif").write_text("mrtrix image\ndim: 9000,9000,9000,99\nEND\n")
+        refusal = measure(*COMMAND, "register", huge, huge, "-o", Path(name) / "no", status=2)
+    help_seconds = min(measure(*COMMAND, "--help")["seconds"] for _ in range(3))
+    for row in (*small, *large):
+        show(f"{row['job']}, {row['voxels']} voxels", row)
+    targets = {
+        "time and memory grow no faster than the voxels": all(
+            b[key] / a[key] <= b["voxels"] / a["voxels"]
+            for a, b in zip(small, large, strict=True)
+            for key in ("seconds", "peak_gb")
+        ),
+        "refusal in 2 s and 0.2 GB": refusal["seconds"] < 2 and refusal["peak_gb"] < 0.2,
+        "--help in half a second": help_seconds < 0.5,
+    }
+    figures = {"rows": [*small, *large], "refusal": refusal, "help_seconds": help_seconds}
+    conclude("scaling", figures, targets, record)
+
+
+if __name__ == "__main__":
+    main()
