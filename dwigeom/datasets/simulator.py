@@ -151,10 +151,7 @@ def simulate(
     for name, count in (("seed", seed), ("lesions", lesions)):
         if not isinstance(count, Integral) or count < 0:
             raise InputError(f"{name} must be a whole number, 0 or more, not {count!r}")
-    for name, amount in (
-        ("spread", spread),
-        ("lesion_contrast", lesion_contrast),
-    ):
+    for name, amount in (("spread", spread), ("lesion_contrast", lesion_contrast)):
         if not 0 <= amount <= 10:
             raise InputError(f"{name} must be between 0 and 10, not {amount}")
     if not snr > 0:
