@@ -51,10 +51,10 @@ def plain(text: str, chapter: Path, values: dict[str, str]) -> str:
             else values[name]
         )
 
-    def citation(match: re.Match) -> str:
-        first, *others = (work := WORKS[match[1]]).persons["author"]
-        name = first.rich_last_names[0].render_as("text").replace('\\"u', "ü").replace("\\'e", "é")
-        return f"{name}{' et al.' * bool(others)} ({work.fields['year']})"
+    def citation(key: str) -> str:
+        first, *others = WORKS[key].persons["author"]
+        name = first.rich_last_names[0].render_as("text")
+        return f"{name}{' et al.' * bool(others)} ({WORKS[key].fields['year']})"
 
     def link(match: re.Match) -> str:
         target = (chapter.parent / match[2]).resolve()
@@ -65,7 +65,9 @@ def plain(text: str, chapter: Path, values: dict[str, str]) -> str:
 
     text = re.sub(r"(?ms)^:::\{(\w+)\} *([^\n]*)\n(?::\w+:[^\n]*\n)*(.*?)^:::$", box, text)
     text = re.sub(r"\{glue:text\}`([^`]*)`", value, text)
-    text = re.sub(r"\{cite:[tp]\}`([^`]*)`", citation, text)
+    text = re.sub(
+        r"\{cite:[tp]\}`([^`]*)`", lambda m: "; ".join(map(citation, m[1].split(","))), text
+    )
     text = re.sub(r"\{numref\}`fig-[a-z]+-([^`]*)`", r"Figure “\1”", text)
     text = re.sub(r"\{eq\}`([^`]*)`", "the equation above", text)
     text = re.sub(r"(?m)^\$\$ \(.*\)$", "$$", text)

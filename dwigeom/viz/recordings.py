@@ -42,7 +42,7 @@ def needs(package: str, cell: str) -> None:
                 scratch.write_text(json.dumps(_unsaved[package], indent=1) + "\n")
     elif not (result := recorded(package).get(key, {})):
         raise InputError(f"this cell has changed, and to run it needs {package}: `make {package}`")
-    elif result["text"] or (result["shown"] and "image/png" not in result["shown"][0][0]):
+    else:
         display(HTML(f"<small><em>Recorded output: {package} is not installed here.</em></small>"))
     print(result["text"], end="")
     for data, metadata in result["shown"]:

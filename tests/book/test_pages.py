@@ -70,6 +70,17 @@ def test_images_load_and_have_alt_text(page):
         assert alt.strip() and not re.search(r"\.(png|jpe?g|svg|gif)$", alt), source
 
 
+def test_no_figure_is_empty(page):
+    for source in each(page, "article img", "e.src"):
+        with Image.open(url2pathname(urlsplit(source).path)) as image:
+            pixels = np.array(image.convert("RGBA"))
+        # Axes and their labels are grey, so any colour or any large patch is the figure's own.
+        inked = pixels[..., 3] > 128
+        assert (
+            inked & (np.ptp(pixels[..., :3], axis=-1) > 30)
+        ).mean() > 3e-4 or inked.mean() > 0.2, source
+
+
 def test_plotly_figures_draw_and_rotate(page):
     figures = page.locator(".plotly-figure").all()
     assert page.locator("script[src*='plotly.min.js']").count() == bool(figures)

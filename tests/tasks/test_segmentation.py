@@ -177,6 +177,44 @@ def test_a_folder_with_freesurfer_labels_trains(home, brain, tmp_path):
         dwigeom.train(recipe, tmp_path / "other", data=tmp_path / "hcp")
 
 
+def test_the_full_recipe_for_lesions_takes_a_bids_folder(tmp_path):
+    subject = replace(datasets.simulate(voxel_size=6, lesions=20), bundles={})
+    for name in "1234":
+        datasets.write_subject(subject, tmp_path / "bids", name, layout="bids")
+    full = tasks.load_recipe("pq-tensor-field-full").capped(1)
+    small = full.model | {"voxel_size": 6, "size": 3, "points": 6}
+    recipe = replace(
+        full,
+        model=small,
+        training=replace(full.training, crop=8),
+        data=replace(full.data, train=1, validation=1, test=1),
+    )
+    assert np.array_equal(
+        tasks.open_cohort(recipe, tmp_path / "bids")["sub-4"].tissue == 2, subject.lesions
+    )
+    result = dwigeom.train(recipe, tmp_path / "run", data=tmp_path / "bids")
+    assert "auc lesion" in dwigeom.evaluate(result, data=tmp_path / "bids", baselines=False)[0]
+    next((tmp_path / "bids/sub-4").rglob("*lesion*")).unlink()
+    with pytest.raises(InputError, match="sub-4: has no lesion mask"):
+        dwigeom.train(recipe, tmp_path / "other", data=tmp_path / "bids")
+
+
+def test_shipped_weights_find_lesions_on_another_table():
+    bvals, bvecs = datasets.gradient_table({1000: 60}, seed=5)
+    subject = datasets.simulate(
+        5, bvals=bvals, bvecs=bvecs, voxel_size=3, lesions=25, lesion_contrast=0.7
+    )
+    with pytest.warns(InputWarning, match="number of directions is 60"):
+        result = dwigeom.segment(subject.scan, model="pq-tensor-field")
+    truth = subject.scan.mask * (1 + subject.lesions)
+    assert (
+        tasks.score_segmentation(result.probabilities, truth, result.classes)["lesion"][
+            "average_precision"
+        ]
+        > 0.5
+    )
+
+
 def test_shipped_weights_label_a_brain_that_they_never_saw():
     subject = varied_brain(0)
     result = dwigeom.segment(subject.scan, model=models.load("se3-small"))

@@ -27,8 +27,8 @@ def open_cohort(recipe: Recipe, data: PathLike | None = None) -> Cohort:
     """Return the subjects of a recipe or, with `data`, those of an HCP or BIDS folder.
 
     A recipe whose source is "folder" reads `DWIGEOM_HCP` by default. If the folder has fewer
-    subjects than the recipe asks for, the splits shrink in proportion, with a warning. If its
-    target is "lesions", a subject's `tissue` is 2 in them and 1 in the rest of the brain.
+    subjects than the recipe asks for, the splits shrink in proportion, with a warning. A recipe
+    for lesions reads `DWIGEOM_LESIONS`, and its subjects' `tissue` is 2 in them and 1 elsewhere.
     """
     cohort = _subjects(recipe, data)
     if recipe.data.target == "tissue":
@@ -62,8 +62,9 @@ def _subjects(recipe: Recipe, data: PathLike | None) -> Cohort:
         raise InputError(
             f"{data}: is a file; give a folder of scans, or --labels to learn from one"
         )
-    if not (data := data or os.environ.get("DWIGEOM_HCP")):
-        raise InputError("this recipe needs a folder of scans: pass --data or set DWIGEOM_HCP")
+    variable = "DWIGEOM_LESIONS" if wanted.target == "lesions" else "DWIGEOM_HCP"
+    if not (data := data or os.environ.get(variable)):
+        raise InputError(f"this recipe needs a folder of scans: pass --data or set {variable}")
     subjects = find_subjects(data)
     found = len(subjects) - 1
     if 3 <= found < (total := sum(counts.values())):
