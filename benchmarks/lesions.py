@@ -8,13 +8,17 @@ import numpy as np
 from harness import RUNS, conclude, kept, options, show
 
 import dwigeom
-from dwigeom import datasets, signal, tasks
+from dwigeom import datasets, models, signal, tasks
 
 SCANS, SEEDS = (1, 4, 16), range(3)
-# Each run trains every variant of its method, and keeps the one that validates best.
+# Each run trains every variant of its method, and keeps the most precise on the validation brains.
 VARIANTS = {
     "pq-tensor-field": [({}, {"epochs": 8})],
-    "lesion-cnn": [({}, {}), ({"widths": [16] * 5, "directions": 12}, {"learning_rate": 3e-3})],
+    "lesion-cnn": [
+        ({}, {}),
+        ({"widths": [16] * 5, "directions": 12}, {"learning_rate": 3e-3}),
+        ({}, {"epochs": 10, "examples": 15}),  # on few scans, longer runs learn them by heart
+    ],
 }
 
 
@@ -41,9 +45,16 @@ def network(method: str, scans: int, seed: int, held: list[list]) -> dict:
             training=replace(base.training, seed=seed, **training),
         )
         trained.append(dwigeom.train(recipe, RUNS / f"lesions/{method}-{scans}-{seed}-{n}").model)
-    best = min(trained, key=lambda model: model.provenance["validation_loss"])
-    scores = judge(lambda s: dwigeom.segment(s.scan, model=best).probabilities[..., 1], *held)
-    return {"weights": sum(p.numel() for p in best.parameters()), **scores}
+
+    def scores(model: models.Network, test: list) -> dict[str, float]:
+        return judge(
+            lambda s: dwigeom.segment(s.scan, model=model).probabilities[..., 1], held[0], test
+        )
+
+    best = max(
+        trained, key=lambda model: len(trained) == 1 or scores(model, held[0])["average_precision"]
+    )
+    return {"weights": sum(p.numel() for p in best.parameters()), **scores(best, held[1])}
 
 
 def thresholds(held: list[list]) -> dict[str, dict]:
