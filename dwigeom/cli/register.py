@@ -9,7 +9,7 @@ from dwigeom.cli.arguments import scan_options
 from dwigeom.io import load
 from dwigeom.io.atomic import check_outputs, staged
 from dwigeom.io.errors import warn
-from dwigeom.io.reading import scan_inputs
+from dwigeom.io.reading import check_tables_are_free, scan_inputs
 
 if TYPE_CHECKING:
     from dwigeom.tasks import Registration
@@ -27,6 +27,7 @@ def run(options: Namespace) -> None:
     inputs = [f for role, p in paths.items() for f in scan_inputs(p, **scan_options(options, role))]
     outputs = [options.output / name for name in OUTPUTS]
     check_outputs(outputs, [*inputs, options.model], force=options.force)
+    check_tables_are_free(outputs[0])
     with ThreadPoolExecutor(1) as pool:  # the scans are read while torch is imported
         loads = [
             pool.submit(load, path, **scan_options(options, role)) for role, path in paths.items()

@@ -76,6 +76,8 @@ def clean_table(
         raise InputError(f"{source}: the direction of {_name(wrong)} is not a number")
     if (wrong := lengths > 30).any():
         raise InputError(f"{source}: the direction of {_name(wrong)} is far too long for one")
+    if weighted.any() and lengths.max() < 1e-6:
+        raise InputError(f"{source}: all its directions are zero")
     if (trace := weighted & (lengths < 1e-6)).any():
         warn(f"{source}: left out {_name(trace)}: a b-value with no direction marks a trace image")
     if (scaled := weighted & ~trace & (np.abs(lengths - 1) > 0.01)).any():

@@ -40,19 +40,18 @@ class Header:
 
     def __post_init__(self) -> None:
         check_shape(self.shape, self.path)
-        with np.errstate(all="ignore"):
-            if (
-                not np.isfinite(self.affine).all()
-                or not 1e-12 < abs(np.linalg.det(self.affine)) < 1e30
-            ):
-                raise InputError(
-                    f"{self.path}: its voxel-to-world affine is singular or not finite"
-                )
+        check_affine(self.affine, self.path)
 
     @property
     def stored_bytes(self) -> int:
         count = math.prod(self.shape)
         return -(-count // 8) if self.dtype == bool else count * self.dtype.itemsize
+
+
+def check_affine(affine: np.ndarray, name: object) -> None:
+    with np.errstate(all="ignore"):
+        if not np.isfinite(affine).all() or not 1e-12 < abs(np.linalg.det(affine)) < 1e30:
+            raise InputError(f"{name}: its voxel-to-world affine is singular or not finite")
 
 
 def check_shape(shape: tuple[int, ...], name: object) -> None:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 from isal import igzip, isal_zlib
-from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
+from nibabel.wrapstruct import WrapStructError
 
 from dwigeom.io import mif, nifti
 from dwigeom.io.atomic import PathLike, atomic
@@ -22,6 +22,7 @@ _DAMAGE: Any = (OSError, EOFError, ValueError, OverflowError, zlib.error, isal_z
 _CONVERTERS = {
     **dict.fromkeys([".dcm", ".ima"], "DICOM; convert it with dcm2niix"),
     **dict.fromkeys([".nrrd", ".nhdr"], "NRRD; convert it to NIfTI, bval and bvec with DWIConvert"),
+    ".mat": "a matrix and not a field; join it to its warp first, as antsApplyTransforms can",
     ".mih": "an MRtrix header without its voxels; convert it with mrconvert IN OUT.mif",
 }
 
@@ -53,7 +54,7 @@ def _reading(path: Path) -> Iterator[Any]:
         raise
     except PermissionError as error:
         raise InputError(f"{path}: no permission to read it") from error
-    except (*_DAMAGE, ImageFileError, HeaderDataError) as error:
+    except (*_DAMAGE, WrapStructError, HeaderDataError) as error:
         kind = "an MRtrix image" if is_mif(path) else "NIfTI"
         raise InputError(
             f"{path}: is truncated, damaged or not {kind}; copy or convert it again ({error})"
@@ -74,7 +75,7 @@ def open_image(path: PathLike) -> Header:
             raise InputError(f"{path}: is {remedy}")
         stem(path)
         stream.seek(0)
-        header = mif.read_header(stream, path) if is_mif(path) else nifti.read_header(path)
+        header = (mif if is_mif(path) else nifti).read_header(stream, path)
     room = path.stat().st_size * (_BEST_GZIP_RATIO if _is_gzip(path) else 1)
     if header.offset + header.stored_bytes > room:
         raise InputError(

@@ -1,5 +1,6 @@
 """The NIfTI format, through nibabel."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -10,19 +11,24 @@ from dwigeom.io.errors import InputError
 from dwigeom.io.header import Header
 
 
-def read_header(path: Path) -> Header:
+def read_header(stream: BinaryIO, path: Path) -> Header:
     """The affine is the sform or, without one, the qform."""
-    image = nib.load(path)
-    if not isinstance(image, nib.Nifti1Image) or image.get_data_dtype().kind not in "iuf":
+    start = stream.read(540)
+    if start[4:7] != b"n+2" and start[344:347] != b"n+1":
+        raise ValueError("it has no NIfTI header")
+    header: Any = nib.Nifti2Header(start) if start[4:7] == b"n+2" else nib.Nifti1Header(start[:348])
+    if header.get_data_dtype().kind not in "iuf" or 3000 <= header["intent_code"] < 3100:  # CIFTI
         raise InputError(f"{path}: does not hold real numbers on a voxel grid")
-    affine, header, doubt = np.array(image.affine, dtype=np.float64), image.header, ""
+    affine, doubt = np.array(header.get_best_affine(), dtype=np.float64), ""
     if not header["qform_code"] and not header["sform_code"]:
         doubt = "has neither qform nor sform, so left and right are a guess"
-    elif header["qform_code"] and not np.allclose(header.get_qform(), affine, atol=0.01):
+    elif header["qform_code"]:
         doubt = "qform and sform disagree; using the sform"
-    stored: Any = image.dataobj
-    shape, scaling = tuple(map(int, stored.shape)), (float(stored.slope), float(stored.inter))
-    layout = stored.dtype, int(stored.offset), scaling, tuple(range(len(shape)))
+        with suppress(ValueError):  # the qform is not even a rotation
+            doubt *= not np.allclose(header.get_qform(), affine, atol=0.01)
+    shape, (slope, shift) = tuple(map(int, header.get_data_shape())), header.get_slope_inter()
+    offset = max(header.get_data_offset(), int(header["sizeof_hdr"]) + 4)
+    layout = header.get_data_dtype(), offset, (slope or 1, shift or 0), tuple(range(len(shape)))
     return Header(path, shape, affine, *layout, intent=header.get_intent()[0], doubt=doubt)
 
 

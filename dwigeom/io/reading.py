@@ -1,5 +1,6 @@
 """The one path from files to a `Scan`."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from dwigeom.io.atomic import PathLike
 from dwigeom.io.errors import InputError
 from dwigeom.io.gradients import B0_THRESHOLD, clean_table, fsl_axes
-from dwigeom.io.images import load_image, open_image, read_values, stem
+from dwigeom.io.images import is_mif, load_image, open_image, read_values, stem
 from dwigeom.io.scan import Scan
 from dwigeom.io.tables import find_table, mrtrix_columns, read_fsl, read_numbers, read_text
 
@@ -28,17 +29,40 @@ def locate_tables(
     if bvals is None and bvecs is None and open_image(path).table is not None:
         return (path,)
     values = vectors = None
+    own = find_table(path, "bval", "bvals", shared=False)
     for shared in (False, True):  # a table named after the image comes before a shared one
         values = bvals or find_table(path, "bval", "bvals", shared=shared)
         vectors = bvecs or find_table(path, "bvec", "bvecs", shared=shared)
+        if shared and not bvecs and not stem(path).name.lower().endswith("_dwi") and own:
+            vectors = find_table(path, "bvec", "bvecs", shared=False)  # a folder's may be another's
         if values and vectors:
             return Path(values), Path(vectors)
         if not bvals and not bvecs and (table := find_table(path, "b", shared=False)):
             return (table,)
     if values or vectors:
         missing = "bvec" if values else "bval"
-        raise InputError(f"{path}: found {values or vectors}, but no .{missing} file to go with it")
+        raise InputError(
+            f"{path}: found {values or vectors}, but no .{missing} file to go with it; give both"
+        )
     return ()
+
+
+def check_tables_are_free(output: Path) -> None:
+    """Refuse to write a scan whose .bval and .bvec would also pass for another image's."""
+    for other in output.parent.iterdir() if output.parent.is_dir() and not is_mif(output) else ():
+        with suppress(InputError):  # most files are no image
+            same = stem(other).name.lower() == stem(output).name.lower()
+            if (
+                same
+                and not (output.exists() and other.samefile(output))
+                and open_image(other).table is None
+            ):
+                break
+    else:
+        return
+    raise InputError(
+        f"{output}: its gradient table would pass for that of {other.name}; choose another name"
+    )
 
 
 def scan_inputs(path: PathLike, mask: PathLike | None = None, **options: Any) -> list[Path]:
@@ -72,6 +96,8 @@ def load(
     Raises:
         InputError: naming the file and what is wrong with it.
     """
+    if not 0 <= b0_threshold < np.inf:
+        raise InputError(f"b0_threshold must be 0 or more, not {b0_threshold}")
     image = open_image(path)
     if len(image.shape) != 4:
         raise InputError(

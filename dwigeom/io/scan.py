@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from dwigeom.io.atomic import PathLike, staged
 from dwigeom.io.errors import InputError
 from dwigeom.io.gradients import Shell, check_table, find_shells, fsl_axes
+from dwigeom.io.header import check_affine
 from dwigeom.io.images import is_mif, save_image, stem, write_image
 
 
@@ -47,8 +48,7 @@ class Scan:
         for field, expected in shapes.items():
             if (value := getattr(self, field)) is not None and value.shape != expected:
                 raise InputError(f"{self.name}: {field} has shape {value.shape}, not {expected}")
-        if not np.isfinite(self.affine).all() or abs(np.linalg.det(self.affine)) < 1e-12:
-            raise InputError(f"{self.name}: its voxel-to-world affine is singular or not finite")
+        check_affine(self.affine, self.name)
         if not (np.isfinite(self.bvals) & (self.bvals >= 0)).all():
             raise InputError(f"{self.name}: a b-value is negative or not a number")
         if not np.allclose(np.linalg.norm(self.bvecs[self.bvals > 0], axis=1), 1, atol=1e-3):

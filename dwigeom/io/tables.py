@@ -74,7 +74,11 @@ def read_numbers(path: Path) -> np.ndarray:
 def find_table(image: Path, *endings: str, shared: bool = True) -> Path | None:
     """Find the table of `image`: named after it or, if `shared`, HCP's or inherited as in BIDS."""
     name = stem(image).name.lower()
-    beside = {file.name.lower(): file for file in sorted(image.parent.iterdir())}
+    # Of two names that differ only in case, the one that starts exactly as the image's wins.
+    files = sorted(
+        image.parent.iterdir(), key=lambda file: (file.name.startswith(stem(image).name), file)
+    )
+    beside = {file.name.lower(): file for file in files}
     for candidate in (*(f"{name}.{ending}" for ending in endings), *(endings if shared else ())):
         if candidate in beside and not beside[candidate].is_dir():
             return beside[candidate]

@@ -36,6 +36,11 @@ def load_deformation(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
             f"{path}: has shape {image.shape}, but a deformation is (X, Y, Z, 3) from MRtrix "
             "or (X, Y, Z, 1, 3) from ITK"
         )
+    if len(image.shape) == 4 and ("vector" in image.intent or "fnirt" in image.intent):
+        raise InputError(
+            f"{path}: is marked as offsets ({image.intent}), but must hold positions; "
+            "convert it with MRtrix's warpconvert"
+        )
     field, affine = read_values(image), image.affine
     if field.ndim == 5:
         signs = 1 if image.intent == "displacement vector" else _RAS_TO_LPS  # as ITK reads them

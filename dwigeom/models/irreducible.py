@@ -80,6 +80,8 @@ class Irreducible(SegmentationNetwork):
         **common: Any,
     ) -> None:
         check_widths(scalars=scalars)
+        if len(scalars) < 2:
+            raise InputError(f"scalars must be for two layers or more, not {scalars}")
         check_widths(len(scalars) - 1, vectors=vectors, tensors=tensors)
         if max(*scalars, *vectors, *tensors) > 128:
             raise InputError("scalars, vectors and tensors must be at most 128 in each layer")

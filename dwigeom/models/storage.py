@@ -79,6 +79,8 @@ def load(name_or_path: PathLike) -> Network:
         model.load_state_dict(tensors, assign=True)
         model.provenance = dict(header["provenance"])
     except _MALFORMED as error:
+        if isinstance(error.__cause__, ImportError):  # the file is sound, and an extra is missing
+            raise
         raise InputError(f"{path}: does not describe a model of this release ({error})") from error
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise InputError(f"{path}: holds weights that are not finite")

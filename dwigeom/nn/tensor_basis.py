@@ -60,11 +60,11 @@ def gaussians(q: Tensor, radii: Sequence[float]) -> Tensor:
     return (-(((q.norm(dim=1, keepdim=True) - centres) / width) ** 2 / 2).clamp_max(40)).exp()
 
 
-def shares(q: Tensor, radii: Sequence[float]) -> Tensor:
-    """Return weights (Q,) that make a sum over q the mean of each shell, for any table."""
-    nearest = gaussians(q, radii).argmax(1)
-    same = nearest[:, None] == torch.arange(len(radii), device=q.device)
-    return 1 / same.sum(0)[nearest].to(q.dtype)
+def shell_means(q: Tensor, radii: Sequence[float]) -> Tensor:
+    """Return those Gaussians, scaled so that a sum over q is a mean in each shell of any table."""
+    values = gaussians(q, radii)
+    same = values.argmax(1, keepdim=True) == torch.arange(len(radii), device=q.device)
+    return values / (same * same.sum(0)).sum(1, keepdim=True)
 
 
 def angular(order: int, offsets: Tensor) -> Tensor:

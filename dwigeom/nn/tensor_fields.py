@@ -20,9 +20,8 @@ def _sizes(types: Sequence[int]) -> list[int]:
 
 
 def _convolve(x: Tensor, kernel: Tensor) -> Tensor:
-    return nn.functional.conv3d(
-        *(t.contiguous(memory_format=torch.channels_last_3d) for t in (x, kernel))
-    )
+    x, kernel = (t.contiguous(memory_format=torch.channels_last_3d) for t in (x, kernel))
+    return nn.functional.conv3d(x, kernel)
 
 
 def _check(x: Tensor, *last: int) -> None:
@@ -139,7 +138,7 @@ class PQConv(_Convolution):
         """Return the dense kernel (Q′, D′, Q, D, k, k, k), term by term as the paper writes it."""
         dp, dq = basis.window(self.size, q_in), q_out[:, None] - q_in
         bumps, outer = basis.bumps(self.size, q_in), basis.gaussians(q_out, self.radii)
-        inner = basis.gaussians(q_in, self.radii) * basis.shares(q_in, self.radii)[:, None]
+        inner = basis.shell_means(q_in, self.radii)
         rows: dict[int, list[Tensor]] = {}
         for out, into, paths in self._blocks():
             weights = self.weights[f"{out}_{into}"]
@@ -171,7 +170,7 @@ class PQConv(_Convolution):
         """Return the q part of every basis kernel, (Q, Q′, M). It has no learnt weight."""
         offsets = q_out - q_in[:, None]
         y = torch.cat([basis.angular(order, offsets) for order in range(self.highest_q + 1)], -1)
-        inner = basis.gaussians(q_in, self.radii) * basis.shares(q_in, self.radii)[:, None]
+        inner = basis.shell_means(q_in, self.radii)
         return (inner[:, None, :, None] * y[:, :, None]).flatten(2)
 
     def from_moments(self, moments: Tensor, radius: Tensor) -> Tensor:
@@ -211,7 +210,7 @@ class QAverage(nn.Module):
 
     def forward(self, x: Tensor, q: Tensor) -> Tensor:
         _check(x, len(q), sum(_sizes(self.types)))
-        radial = basis.gaussians(q, self.radii) * basis.shares(q, self.radii)[:, None]
+        radial = basis.shell_means(q, self.radii)
         parts = enumerate((radial @ self.weight).split(self.types, 1))
         return (x * torch.cat([w.repeat_interleave(2 * n + 1, 1) for n, w in parts], 1)).sum(-2)
 

@@ -70,6 +70,9 @@ def brain_mask(scan: Scan) -> np.ndarray:
 def masked(scan: Scan) -> tuple[Scan, np.ndarray]:
     """Return the scan with a mask, estimated if it had none, and that mask."""
     mask = brain_mask(scan) if scan.mask is None else scan.mask
+    for volumes in (scan.bvals == 0, scan.bvals > 0):
+        if not any((scan.data[..., n][mask] > 0).any() for n in np.flatnonzero(volumes)):
+            raise InputError(f"{scan.name}: has no signal inside its mask")
     # Work is done on grids of fixed spacing, so its cost follows the brain's size in mm.
     spans = [np.ptp(np.flatnonzero(mask.any(others))) + 1 for others in ((1, 2), (0, 2), (0, 1))]
     if np.prod(np.array(spans) * scan.voxel_size + 30) > _MOST_LITRES * 1e6:

@@ -11,6 +11,7 @@ from dwigeom.io import InputError, Scan
 from dwigeom.io.gradients import spans_tensors
 from dwigeom.signal import smooth
 from dwigeom.warp.deformation import Deformation
+from dwigeom.warp.fodfs import reorient_fodfs
 
 _CHUNK = 2**14  # voxels reoriented at a time: few enough to stay in a CPU's cache
 
@@ -28,6 +29,20 @@ def resample(
     return sample(image, grid, deformation.positions, nearest=labels)
 
 
+def resample_fodfs(fodfs: Tensor, grid: Grid, deformation: Deformation) -> Tensor:
+    """Resample harmonics (X, Y, Z, K), and reorient them where the deformation is known."""
+    result, jacobian = resample(fodfs, grid, deformation), deformation.jacobian()
+    known = result.any(-1) & jacobian.sum((-2, -1)).isfinite()
+    return result.index_put((known,), reorient_fodfs(result[known], jacobian[known]))
+
+
+def covered(grid: Grid, deformation: Deformation, name: object) -> Tensor:
+    """Return which voxels of the deformation read from inside `grid`, and refuse if none does."""
+    if not (inside := grid.contains(deformation.positions)).any():
+        raise InputError(f"{name}: the deformation points wholly outside this image")
+    return inside
+
+
 def resample_scan(
     scan: Scan, deformation: Deformation, *, reorient: bool = True, blur: float = 0.0
 ) -> Scan:
@@ -40,9 +55,7 @@ def resample_scan(
     each volume over that many mm, so that no voxel is skipped.
     """
     grid, positions = Grid(scan.data.shape, scan.affine), deformation.positions
-    inside = grid.contains(positions)
-    if not inside.any():
-        raise InputError(f"{scan.name}: the deformation points wholly outside this image")
+    inside = covered(grid, deformation, scan.name)
     points = positions[inside]
     data = positions.new_empty(len(scan.bvals), *inside.shape)
     signal = data.flatten(1)[:, : len(points)]  # packed at the start of each volume, for now

@@ -112,8 +112,9 @@ def test_an_itk_warp_means_what_it_does_to_itk(tmp_path, intent):
 
 def test_apply_turns_fodfs_as_mrtransform_does(study, tmp_path, mrtrix, capsys):
     b0, affine = load_image(study / "b0.nii.gz")
-    fibre = harmonics(hemisphere(3)[1], 4) * (-harmonic_orders(4) / 4).exp()
-    save_image(fod := tmp_path / "fod.mif", (b0[..., None] > 300) * fibre.numpy(), affine)
+    fibres = harmonics(hemisphere(len(b0)), 4) * (-harmonic_orders(4) / 4).exp()
+    fodfs = (b0[..., None] > 300) * fibres.numpy()[:, None, None]
+    save_image(fod := tmp_path / "fod.mif", fodfs, affine)
     field = study / "out/deformation.nii.gz"
     options = "-warp", field, "-reorient_fod", "yes", "-interp", "linear", "-strides", field
     mrtrix("mrtransform", fod, tmp_path / "theirs.nii", *options)
@@ -124,6 +125,23 @@ def test_apply_turns_fodfs_as_mrtransform_does(study, tmp_path, mrtrix, capsys):
         load_image(tmp_path / f"{n}.nii")[0] for n in ("theirs", "ours", "plain")
     )
     assert np.linalg.norm(ours - theirs) < 0.1 * np.linalg.norm(plain - theirs)
+
+
+def test_other_images_are_resampled_as_they_are(tmp_path, capsys):
+    peaks, warp = np.random.default_rng(0).normal(size=(4, 4, 4, 15)), tmp_path / "warp.nii"
+    peaks[0] = np.nan
+    save_image(tmp_path / "peaks.nii", peaks, np.eye(4))
+    for name, rows in (("bvals", 1), ("bvecs", 3)):  # of some scan in the same folder
+        np.savetxt(tmp_path / name, np.ones((rows, 33)))
+    positions = np.moveaxis(np.indices((4, 4, 4), "f4"), 0, -1)
+    words = "apply", tmp_path / "peaks.nii", warp, "-o", tmp_path / "a.nii", "--force"
+    save_image(warp, positions, np.eye(4))
+    assert run(*words) == 0 and "not reoriented" in capsys.readouterr().err
+    assert load_image(tmp_path / "a.nii")[0] == pytest.approx(np.nan_to_num(peaks), abs=1e-5)
+    save_image(warp, 0 * positions, np.eye(4))
+    assert run(*words) == 0 and "offsets, not positions" in capsys.readouterr().err
+    save_image(warp, positions, np.eye(4), intent="fnirt disp field")
+    assert run(*words) == 2 and "marked as offsets" in capsys.readouterr().err
 
 
 def test_info_names_a_flipped_axis(study, tmp_path, capsys):
@@ -171,7 +189,10 @@ def test_info_prints_the_table_and_imports_no_torch(study, brain, capsys):
             "register moving.nii.gz fixed.nii.gz -o out --force --fixed-bvals out/warped.bval",
             "also an input",
         ),
-        ("apply moving.nii.gz out/itk_warp.nii.gz -o NEW/a.nii --kind fod", "has 21 volumes"),
+        ("apply moving.nii.gz out/itk_warp.nii.gz -o NEW/a.nii --kind fod", "but fODFs have"),
+        ("apply moving.nii.gz out/itk_warp.nii.gz -o FIXED.nii --force", "pass for that of fixed"),
+        ("apply moving.nii.gz out/itk_warp.nii.gz -o a.nii --labels --grad x.b", "disagree"),
+        ("info moving.nii.gz --b0-threshold nan", "b0_threshold must be"),
         ("apply b0.nii.gz fixed.nii.gz -o NEW/a.nii", "fixed.nii.gz: has shape"),
         ("apply b0.nii.gz out/deformation.nii.gz -o NEW/a.png", "a.png: the name"),
         ("apply moving.nii.gz out/deformation.nii.gz -o moving.nii --force", "also an input"),

@@ -36,7 +36,10 @@ def write(tmp_path):
         paths = [tmp_path / name for name in names]
         for path in paths:
             path.parent.mkdir(parents=True, exist_ok=True)
-        nib.save(image or nib.Nifti1Image(DATA, LAS), paths[0])
+        nib.save(
+            image or nib.Nifti1Image(DATA, LAS), plain := paths[0].with_name(paths[0].name.lower())
+        )
+        plain.rename(paths[0])
         for path, table in zip(paths[1:], ([bvals], bvecs.T), strict=False):
             np.savetxt(path, table)
         return paths[0]
@@ -76,6 +79,7 @@ def test_all_storage_orders_give_the_same_scan(write, tmp_path, axes):
     [
         ("dwi.nii.gz", "dwi.bvals", "dwi.bvecs"),
         ("DWI.NII.GZ", "dwi.BVAL", "DWI.BVEC"),
+        ("~a.Nii.gz", "~a.bval", "~a.bvec"),
         ("data.nii.gz", "bvals", "bvecs"),
         ("tête à tête/v1.2 é.nii", "tête à tête/v1.2 é.bval", "tête à tête/v1.2 é.bvec"),
         ("sub-1/ses-1/dwi/sub-1_ses-1_dwi.nii", "dwi.bval", "sub-1/sub-1_dwi.bvec"),
@@ -91,6 +95,13 @@ def test_the_most_specific_table_wins(write, tmp_path):
         write(BVALS * 9, names=(image, "acq-b_dwi.bval"))
         path = write(BVALS * scale, names=(image, f"{name}.bval", f"{name}.bvec"))
         assert load(path).bvals.max() == 1000 * scale
+
+
+def test_a_table_in_the_images_own_case_wins(write):
+    upper = write(2 * BVALS, names=("A.nii.gz", "A.bval", "A.bvec"))
+    lower = write(names=("a.nii", "a.bval", "a.bvec"))
+    if not upper.with_name("A.bval").samefile(lower.with_name("a.bval")):  # as on macOS
+        assert (load(upper).bvals.max(), load(lower).bvals.max()) == (2000, 1000)
 
 
 def test_an_mrtrix_table_is_already_in_world_axes(write, tmp_path):
@@ -149,6 +160,8 @@ def test_vectors_off_unit_length(write):
         ({"bvecs": BVECS[[0, 1, 2, 3, 4, 5, 1, 2, 3]]}, "fewer than six"),
         ({"image": nib.Nifti1Image(DATA[..., 0], LAS)}, "3-D image"),
         ({"image": nib.Nifti1Image(DATA.astype(np.complex64), LAS)}, "real numbers"),
+        ({"bvecs": 0 * BVECS}, "all its directions are zero"),
+        ({"names": ["dwi.nii", "dwi.bval", "bvecs"]}, "no .bvec"),
         ({"names": ["dwi.nii"]}, "no gradient table"),
         ({"names": ["dwi.nii", "dwi.bval"]}, "no .bvec"),
     ],
@@ -182,6 +195,12 @@ def test_qform_and_sform(write, tmp_path):
         load(write(image=image)).save(tmp_path / "out.nii")
     header = nib.load(tmp_path / "out.nii").header
     assert_allclose([header.get_sform(), header.get_qform()], [LAS, LAS])
+    broken = nib.Nifti1Image(DATA, LAS)
+    raw = bytearray((path := write(image=broken)).read_bytes())
+    raw[252:254], raw[256:268] = np.int16(1).tobytes(), np.float32([1, 1, 1]).tobytes()
+    path.write_bytes(raw)
+    with pytest.warns(InputWarning, match="using the sform"):
+        assert_allclose(load(path).affine, LAS)
     image.set_sform(None, code=0)
     assert_allclose(load(write(image=image)).affine, TILTED @ LAS, atol=1e-5)
     with pytest.warns(InputWarning, match="left and right are a guess"):

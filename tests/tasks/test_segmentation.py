@@ -96,6 +96,13 @@ def test_an_unfamiliar_scan_gets_a_warning(trained, brain):
         dwigeom.segment(replace(brain.scan, bvals=3 * brain.scan.bvals), model=trained.model)
 
 
+def test_a_blank_b0_is_refused(trained, brain):
+    with pytest.raises(InputError, match="no signal"):
+        dwigeom.segment(
+            replace(brain.scan, data=brain.scan.data * (brain.scan.bvals > 0)), model=trained.model
+        )
+
+
 def test_the_command_writes_labels_probabilities_and_a_picture(home, trained, tmp_path):
     labels, shares, picture = (tmp_path / n for n in ("l.nii.gz", "p.nii", "o.png"))
     words = ["segment", home / "dwi.nii.gz", "-o", labels, "--model", trained.folder]

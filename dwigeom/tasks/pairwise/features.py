@@ -85,8 +85,6 @@ def extract(scan: Scan, shells: list[Shell], bvals: list[float], device: torch.d
         )
     shares = torch.tensor(mmd_weights(np.array(bvals)), dtype=torch.float32, device=device)
     fits = shares.sqrt()[:, None] * shell_harmonics(scan, mask, shells, bvals, 6, shares)
-    if not fits.any():
-        raise InputError(f"{scan.name}: has no signal inside its mask")
 
     voxels = np.argwhere(mask)
     margin = np.ceil(_MARGIN / scan.voxel_size).astype(int)
