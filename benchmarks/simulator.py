@@ -14,9 +14,9 @@ from torch import nn
 
 from dwigeom.datasets import gradient_table, sample, simulate
 from dwigeom.geometry import Grid
+from dwigeom.models.segmenter import TISSUES
 from dwigeom.signal import fit_tensors, fractional_anisotropy, mean_diffusivity
 
-CLASSES = ("CSF", "subcortical", "white", "grey")
 # Quoted from Liu's thesis, Tables 7.4 and 7.6: the two single-voxel networks on HCP scans.
 LIU = {"small": (0.742, 0.145, 0.804, 0.850), "large": (0.778, 0.379, 0.784, 0.848)}
 
@@ -59,7 +59,7 @@ def classify(subjects):
     inputs, labels = features(subjects[0])
     tests, truth = map(torch.cat, zip(*map(features, subjects[1:]), strict=True))
     mean, sd = inputs.mean(0), inputs.std(0)
-    row("\nOne voxel at a time, unseen brains".ljust(43), CLASSES)
+    row("\nOne voxel at a time, unseen brains".ljust(43), TISSUES)
     for title, weight in (("plain", None), ("balanced", 1 / labels.bincount())):
         torch.manual_seed(0)
         model = nn.Sequential(

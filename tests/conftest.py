@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +34,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.nodeid.startswith(SLOW) or "cuda" in item.name:
             item.add_marker(pytest.mark.slow)
+        if item.name.endswith("[escnn]") and not find_spec("escnn"):
+            item.add_marker(pytest.mark.skip("escnn is not installed; run `make escnn`"))
 
 
 @pytest.fixture(autouse=True)

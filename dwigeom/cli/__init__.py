@@ -36,9 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 1
         except (MemoryError, RuntimeError) as error:
             # torch may not be imported, and on a CPU it has no class for this.
-            if not type(error).__name__.endswith("MemoryError") and "allocate memory" not in str(
-                error
-            ):
+            if "MemoryError" not in type(error).__name__ and "allocate memory" not in str(error):
                 raise
             _say("error: out of memory; try --device cpu, or a recipe with a crop or larger voxels")
             return 1

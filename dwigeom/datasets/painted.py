@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-from dataclasses import replace
 
 import numpy as np
 
@@ -48,7 +47,7 @@ def painted_cohort(scan: Scan | PathLike, labels: np.ndarray | PathLike) -> Coho
         ("training",),
         ("validation",),
         (),
-        lambda name: replace(Subject(scan, "real"), tissue=parts[name]),
+        lambda name: Subject(scan, "real", tissue=parts[name]),
         lambda name: digest + name,
         digest[:16],
     )

@@ -25,7 +25,8 @@ def read_header(stream: BinaryIO, path: Path) -> Header:
     elif header["qform_code"]:
         doubt = "qform and sform disagree; using the sform"
         with suppress(ValueError):  # the qform is not even a rotation
-            doubt *= not np.allclose(header.get_qform(), affine, atol=0.01)
+            if np.allclose(header.get_qform(), affine, atol=0.01):
+                doubt = ""
     shape, (slope, shift) = tuple(map(int, header.get_data_shape())), header.get_slope_inter()
     offset = max(header.get_data_offset(), int(header["sizeof_hdr"]) + 4)
     layout = header.get_data_dtype(), offset, (slope or 1, shift or 0), tuple(range(len(shape)))

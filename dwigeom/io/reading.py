@@ -1,6 +1,5 @@
 """The one path from files to a `Scan`."""
 
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -49,20 +48,19 @@ def locate_tables(
 
 def check_tables_are_free(output: Path) -> None:
     """Refuse to write a scan whose .bval and .bvec would also pass for another image's."""
-    for other in output.parent.iterdir() if output.parent.is_dir() and not is_mif(output) else ():
-        with suppress(InputError):  # most files are no image
-            same = stem(other).name.lower() == stem(output).name.lower()
-            if (
-                same
-                and not (output.exists() and other.samefile(output))
-                and open_image(other).table is None
-            ):
-                break
-    else:
+    if is_mif(output) or not output.parent.is_dir():
         return
-    raise InputError(
-        f"{output}: its gradient table would pass for that of {other.name}; choose another name"
-    )
+    for other in output.parent.iterdir():
+        try:
+            alike = stem(other).name.lower() == stem(output).name.lower()
+            needs_tables = alike and open_image(other).table is None
+        except InputError:  # most files are no image
+            continue
+        if needs_tables and not (output.exists() and other.samefile(output)):
+            raise InputError(
+                f"{output}: its gradient table would pass for that of {other.name}; "
+                "choose another name"
+            )
 
 
 def scan_inputs(path: PathLike, mask: PathLike | None = None, **options: Any) -> list[Path]:

@@ -21,6 +21,11 @@ def check_widths(count: int | None = None, /, **layers: Sequence[int]) -> None:
             )
 
 
+def check_directions(count: int) -> None:
+    if not 6 <= count <= 256:
+        raise InputError(f"directions must be from 6 to 256, not {count}")
+
+
 def check_bvals(bvals: Sequence[float]) -> None:
     if not 1 <= len(bvals) <= 16 or not all(50 < b <= 1e5 for b in bvals):
         raise InputError(f"bvals must be 1 to 16 b-values above 50, not {bvals}")

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from dwigeom.geometry import Grid, hemisphere, sample
 from dwigeom.io import InputError, Scan
-from dwigeom.models.base import VelocityNetwork, check_widths
+from dwigeom.models.base import VelocityNetwork, check_directions, check_widths
 from dwigeom.nn import ManifoldConv, ManifoldFC, UNet, roughness
 from dwigeom.signal import fit_fodfs, root_density, smooth
 from dwigeom.signal.smoothing import fade_rim
@@ -77,8 +77,7 @@ class MVC(VelocityNetwork):
             raise InputError(f"stride must be 1 or 2, not {stride}")
         if order not in range(2, 13, 2):
             raise InputError(f"order must be even and from 2 to 12, not {order}")
-        if not 6 <= directions <= 256:
-            raise InputError(f"directions must be from 6 to 256, not {directions}")
+        check_directions(directions)
         super().__init__(voxel_size, squarings, blur=blur, smoothness=smoothness)
         self.stride, self.order, self.directions = stride, order, directions
         self.blur, self.reorient, self.smoothness = blur, reorient, smoothness

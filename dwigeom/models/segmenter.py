@@ -17,6 +17,7 @@ from dwigeom.nn import WatsonSampling, focal_loss
 from dwigeom.signal import smooth
 from dwigeom.signal.attenuation import nearest_shells, shell_attenuation
 
+TISSUES = ("CSF", "subcortical", "white", "grey")
 _TILE = 2**23  # numbers in the widest layer of one tile
 _SMALLEST_TILE = 16  # voxels to a side; below it the overlap would be most of the work
 
@@ -81,7 +82,7 @@ class SegmentationNetwork(Network):
 
     def __init__(
         self,
-        classes: Sequence[str] = ("CSF", "subcortical", "white", "grey"),
+        classes: Sequence[str] = TISSUES,
         voxel_size: float = 2.5,
         bvals: Sequence[float] = (1000.0,),
         kappa: float = 10.0,

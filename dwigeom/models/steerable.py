@@ -10,7 +10,7 @@ from torch import Tensor
 from dwigeom.geometry import Grid, harmonics, hemisphere
 from dwigeom.geometry.harmonics import supported_order
 from dwigeom.io import InputError, Scan
-from dwigeom.models.base import RegistrationNetwork, check_bvals
+from dwigeom.models.base import RegistrationNetwork, check_bvals, check_directions
 from dwigeom.nn import SteerableUNet, mmd_loss, roughness
 from dwigeom.nn.factored import RADIAN
 from dwigeom.signal import smooth
@@ -68,8 +68,7 @@ class Steerable(RegistrationNetwork):
                 "scalars and vectors must each be 2 to 6 widths from 1 to 256, as many"
             )
         check_bvals(bvals)
-        if not 6 <= directions <= 256:
-            raise InputError(f"directions must be from 6 to 256, not {directions}")
+        check_directions(directions)
         super().__init__(
             voxel_size, squarings, blur=blur, magnitude=magnitude, smoothness=smoothness
         )
@@ -101,17 +100,12 @@ class Steerable(RegistrationNetwork):
 
     def features(self, scan: Scan) -> Tensor:
         """Return the smoothed harmonics (X, Y, Z, shells, K) of the attenuation."""
-        weight, mask, shells = (
-            self.unet.head.weight,
-            np.array(scan.mask),
-            nearest_shells(scan, self.bvals),
-        )
+        weight, mask = self.unet.head.weight, np.array(scan.mask)
+        shells = nearest_shells(scan, self.bvals)
         count = (self.order + 1) * (self.order + 2) // 2
         fits = shell_harmonics(scan, mask, shells, self.bvals, count, weight)
-        grid, index = (
-            Grid(mask.shape, scan.affine),
-            torch.as_tensor(np.argwhere(mask), device=weight.device).unbind(1),
-        )
+        grid = Grid(mask.shape, scan.affine)
+        index = torch.as_tensor(np.argwhere(mask), device=weight.device).unbind(1)
         if self.standardise:
             fade = fade_rim(weight.new_tensor(mask), grid)[index][:, None, None]
             isotropic = torch.arange(count, device=weight.device) == 0

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from dwigeom.geometry import hemisphere
 from dwigeom.io import InputError
-from dwigeom.models.base import check_widths
+from dwigeom.models.base import check_directions, check_widths
 from dwigeom.models.segmenter import SegmentationNetwork
 from dwigeom.nn import GroupConv, Lift, Project, WatsonSampling, kernel_points, spectral
 from dwigeom.nn.group import Group
@@ -17,8 +17,7 @@ from dwigeom.nn.group import Group
 
 def fixed_table(directions: int, kappa: float) -> WatsonSampling:
     """For a network that takes directions as unrelated channels, and so needs one table for all."""
-    if not 6 <= directions <= 256:
-        raise InputError(f"directions must be from 6 to 256, not {directions}")
+    check_directions(directions)
     return WatsonSampling(hemisphere(directions, dtype=torch.float64, device="cpu"), kappa)
 
 

@@ -50,9 +50,8 @@ class SteerableConv(nn.Module):
         self.bias = nn.Parameter(torch.zeros(s_out))
         shapes = [(s_out, s + v), (v_out, s + v), (v_out, v)] if coupled else []
         self.coupling = nn.ParameterList(torch.randn(shape) / 2 for shape in shapes)
-        for (
-            parameter
-        ) in self.parameters():  # several processes would wait for an empty one's gradient
+        # Several processes would wait for the gradient of an empty parameter.
+        for parameter in self.parameters():
             parameter.requires_grad_(parameter.numel() > 0)
 
     def _radial(self, squares: Tensor) -> list[Tensor]:

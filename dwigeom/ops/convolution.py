@@ -115,7 +115,7 @@ def _choose(backend: str, device: torch.device) -> str:
     if backend not in _BACKENDS:
         raise ValueError(f"backend must be one of {', '.join(_BACKENDS)}, not {backend!r}")
     if backend == "cuda" and not find_spec("triton"):
-        raise ImportError("the cuda back end needs Triton: pip install 'dwigeom[cuda]'")
+        raise ImportError("the cuda back end needs Triton: pip install triton")
     if backend == "auto":
         backend = device.type if device.type in _BACKENDS else "reference"
     interpreted = backend == "cuda" and os.environ.get("TRITON_INTERPRET") == "1"

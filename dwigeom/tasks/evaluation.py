@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from dwigeom.datasets import Subject
 from dwigeom.geometry import Grid, sample
 from dwigeom.io import InputError
+from dwigeom.models.segmenter import TISSUES
 from dwigeom.signal.mask import masked
 from dwigeom.tasks.scores import Scores, score_deformation
 from dwigeom.warp import Deformation
@@ -67,7 +68,7 @@ def _ranking(score: np.ndarray, positive: np.ndarray) -> Scores:
 def score_segmentation(
     probabilities: ArrayLike,
     labels: ArrayLike,
-    classes: Sequence[str] = ("CSF", "subcortical", "white", "grey"),
+    classes: Sequence[str] = TISSUES,
 ) -> dict[str, Scores]:
     """Score each class of `probabilities` (..., C) against `labels` (...) from 1 to C.
 

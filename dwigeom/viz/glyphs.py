@@ -10,7 +10,7 @@ from scipy.spatial import ConvexHull
 from torch import Tensor
 
 from dwigeom.geometry import harmonics, hemisphere
-from dwigeom.geometry.harmonics import supported_order
+from dwigeom.geometry.harmonics import order_of
 from dwigeom.viz.style import AXIS_ENDS, COLOURS, INK, plane_axes
 
 _CLEAR = "rgba(0,0,0,0)"
@@ -100,9 +100,7 @@ def plot_glyphs(
         coefficients = torch.stack([torch.as_tensor(c) for c in coefficients.values()])
     coefficients = torch.as_tensor(coefficients).detach().float().cpu()
     *shape, size = coefficients.shape
-    order, count = supported_order(size, size), int(np.prod(shape))
-    if (order + 1) * (order + 2) != 2 * size:
-        raise ValueError(f"expected 1, 6, 15, 28, … coefficients, not {size}")
+    order, count = order_of(coefficients), int(np.prod(shape))
     if not 0 < count <= 1000:
         raise ValueError(f"a figure holds from 1 to 1000 glyphs, not {count}; choose a patch")
     vertices, faces = _sphere(int(np.clip(6000 // count, 80, 1000)))

@@ -10,10 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from dwigeom.io import Scan
+from dwigeom.models.segmenter import TISSUES
 from dwigeom.tasks import Segmentation
 from dwigeom.viz.figures import plot_slices
 
-_TISSUES = [(0.2, 0.55, 0.95), (0.85, 0.2, 0.55), (1.0, 0.95, 0.8), (0.2, 0.6, 0.35)]
+_COLOURS = [(0.2, 0.55, 0.95), (0.85, 0.2, 0.55), (1.0, 0.95, 0.8), (0.2, 0.6, 0.35)]
 
 
 def plot_labels(
@@ -21,12 +22,12 @@ def plot_labels(
     scan: Scan,
     planes: str | Sequence[str] = ("axial", "coronal", "sagittal"),
     *,
-    classes: Sequence[str] = ("CSF", "subcortical", "white", "grey"),
+    classes: Sequence[str] = TISSUES,
     at: Sequence[float] | None = None,
 ) -> Figure:
     """Show labels (X, Y, Z), or a dictionary from titles to them, over the b = 0 image."""
     others = colormaps["tab20"](np.arange(len(classes)) % 20)[:, :3]
-    colours = np.concatenate([[(0, 0, 0), *_TISSUES], others])[: len(classes) + 1]
+    colours = np.concatenate([[(0, 0, 0), *_COLOURS], others])[: len(classes) + 1]
     grey = (scan.b0 / max(np.percentile(scan.b0, 99), 1e-30)).clip(0, 1)[..., None]
     titled = labels if isinstance(labels, Mapping) else {"": labels}
     blends = {

@@ -49,9 +49,7 @@ def setup() -> datasets.Subject:
     config = {"displaylogo": False, "showSendToCloud": False}
     plotly.io.renderers["plotly_mimetype"].config = config
     warnings.filterwarnings("ignore", "IProgress not found")  # on importing DIPY, about its bars
-    warnings.filterwarnings(
-        "ignore", ".*splits shrank"
-    )  # a rehearsal's folder is meant to be small
+    warnings.filterwarnings("ignore", ".*splits shrank")  # a rehearsal's folder is small
     if shell := get_ipython():
         shell.register_magic_function(needs, "cell")
     torch.manual_seed(0)

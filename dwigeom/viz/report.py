@@ -19,11 +19,10 @@ from dwigeom.io import Scan
 from dwigeom.io.atomic import PathLike, atomic
 from dwigeom.signal import colour_fa, fractional_anisotropy
 from dwigeom.tasks import Registration
+from dwigeom.viz.style import AXIS_ENDS, PLANES
 from dwigeom.warp.deformation import determinant
 
 _PIXELS, _SQUARE = 128, 16  # along the brain's longest side, and along a checkerboard square
-_VIEWS = (("axial", 0, 1), ("coronal", 0, 2), ("sagittal", 1, 2))  # world axes across and up
-_ENDS = (("L", "R"), ("P", "A"), ("I", "S"))
 _RAMP = np.array([[33, 102, 172], [247, 247, 247], [178, 24, 43]])
 _SCORES = {
     "angle": ("Median angle between fibres, where FA > 0.4", "{:.1f}°"),
@@ -43,7 +42,7 @@ def _planes(scan: Scan, like: Tensor) -> list[Tensor]:
     # A little above and beside the centre lie the large tracts, and no midline fissure.
     centre = brain.mean(0) + (high - low) * like.new_tensor([0.04, 0, 0.05])
     planes = []
-    for _, across, up in _VIEWS:
+    for across, up, _ in PLANES.values():
         columns = torch.arange(float(low[across]), float(high[across]), step).to(like)
         rows = torch.arange(float(high[up]), float(low[up]), -step).to(like)
         plane = centre.repeat(len(rows), len(columns), 1)
@@ -54,16 +53,16 @@ def _planes(scan: Scan, like: Tensor) -> list[Tensor]:
 
 def _row(caption: str, pictures: list[Tensor]) -> str:
     cells = []
-    for (view, across, up), picture in zip(_VIEWS, pictures, strict=True):
+    for (view, (across, up, _)), picture in zip(PLANES.items(), pictures, strict=True):
         pixels = (255 * picture.nan_to_num().clamp(0, 1)).byte().numpy(force=True)
         png = io.BytesIO()
         Image.fromarray(pixels).save(png, "png", compress_level=1)
-        left, right = _ENDS[across]
+        left, right = AXIS_ENDS[across][0], AXIS_ENDS[across][1]
         cells.append(
             f'<div class="slice" style="flex: {pixels.shape[1]}"><img alt="{caption}, {view}" '
             f'src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
             f'<span class="left">{left}</span><span class="right">{right}</span>'
-            f'<span class="top">{_ENDS[up][1]}</span></div>'
+            f'<span class="top">{AXIS_ENDS[up][1]}</span></div>'
         )
     row = f'<div class="row">{"".join(cells)}</div>'
     return f"<figure><figcaption>{caption}</figcaption>{row}</figure>"

@@ -4,11 +4,11 @@ INK = "#7b7b7b"  # a contrast of about 4.2 with both white and the book's dark b
 COLOURS = ["#2f86d6", "#d9730d", "#1f9e72", "#c45ab3", "#d64550", "#9a8c1a"]
 
 AXIS_ENDS = ("LR", "PA", "IS")
-_PLANES = {"axial": (0, 1, 2), "coronal": (0, 2, 1), "sagittal": (1, 2, 0)}
+PLANES = {"axial": (0, 1, 2), "coronal": (0, 2, 1), "sagittal": (1, 2, 0)}
 
 
 def plane_axes(plane: str) -> tuple[int, int, int]:
     """Return the world axes that run rightwards, upwards and through the page."""
-    if plane not in _PLANES:
-        raise ValueError(f"the plane must be one of {', '.join(_PLANES)}, not {plane!r}")
-    return _PLANES[plane]
+    if plane not in PLANES:
+        raise ValueError(f"the plane must be one of {', '.join(PLANES)}, not {plane!r}")
+    return PLANES[plane]

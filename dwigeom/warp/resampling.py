@@ -74,7 +74,7 @@ def resample_scan(
         jacobian = deformation.jacobian()[inside]
         overall = polar_rotation(jacobian.nanmean(0).double().nan_to_num(), steps=20)
         bvecs = bvecs @ overall.numpy(force=True)
-        if not np.allclose(np.linalg.norm(bvecs, axis=1), scan.bvals > 0, atol=1e-3):
+        if not np.allclose(np.linalg.norm(bvecs[scan.bvals > 0], axis=1), 1, atol=1e-3):
             raise InputError(f"{scan.name}: the deformation collapses space, so nothing can turn")
         _turn_signal(signal, scan, bvecs, overall.T.to(jacobian), jacobian)
     places = inside.flatten().nonzero()[:, 0]

@@ -1,5 +1,4 @@
 import json
-from importlib.util import find_spec
 
 import pytest
 import safetensors.torch
@@ -47,8 +46,6 @@ def test_every_model_follows_its_device_and_dtype(name, brain):
 
 @pytest.mark.parametrize("name", [*models.names("segmentation"), "se3-small-shipped"])
 def test_every_segmenter_follows_its_device_and_dtype(name, brain):
-    if name == "escnn" and not find_spec("escnn"):
-        pytest.skip("escnn is not installed")
     model = load_recipe(name).build().to("meta", torch.float64)
     corners = torch.zeros(2, 3, dtype=torch.long, device="meta")
     with OneDevice():

@@ -1,5 +1,3 @@
-from importlib.util import find_spec
-
 import pytest
 
 from dwigeom import InputError, models
@@ -11,8 +9,6 @@ TEXT = (SHIPPED / "voxelmorph-quick.toml").read_text()
 
 @pytest.mark.parametrize("name", models.names())
 def test_the_profile_chooses_the_recipe(name, monkeypatch):
-    if name == "escnn" and not find_spec("escnn"):
-        pytest.skip("escnn is not installed")
     monkeypatch.delenv("DWIGEOM_PROFILE", raising=False)
     assert load_recipe(name) == load_recipe(SHIPPED / f"{name}-quick.toml")
     monkeypatch.setenv("DWIGEOM_PROFILE", "full")

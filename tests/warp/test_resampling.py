@@ -51,6 +51,13 @@ def test_fibres_turn_with_a_swirl(oblique, tensor_scan, count, limit):
     assert errors[True].max() < limit and errors[False].min() > 15
 
 
+def test_a_direction_at_b0_does_no_harm(oblique, tensor_scan):
+    scan = tensor_scan(grid := oblique(), FIBRE)
+    scan.bvecs[0] = 1, 0, 0
+    result = resample_scan(scan, Deformation(grid.points(), grid))
+    assert_allclose(result.data, scan.data, atol=1e-3)
+
+
 def test_unmapped_voxels_are_zero_and_spoil_no_neighbour(oblique, tensor_scan):
     grid = oblique()
     scan, positions = tensor_scan(grid, FIBRE), grid.points()
