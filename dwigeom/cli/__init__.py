@@ -55,6 +55,7 @@ def run() -> None:
     # By default torch's idle threads spin, which is ten times slower once the cores are shared.
     if "OMP_WAIT_POLICY" not in os.environ:
         os.environ.setdefault("GOMP_SPINCOUNT", "10000")
+    os.environ["MPLBACKEND"] = "agg"  # it writes pictures, and opens no window
     # Importing torch makes many long-lived objects, which the collector need not keep visiting.
     gc.set_threshold(200_000)
     # A scheduler's or a shell's request to stop then tidies up as Ctrl-C does.

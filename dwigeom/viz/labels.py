@@ -43,7 +43,6 @@ def plot_labels(
 
 
 def save_overlay(result: Segmentation, path: Path) -> None:
-    plt.switch_backend("agg")
     figure = plot_labels(result.labels, result.scan, classes=result.classes)
     figure.savefig(path, dpi=170, bbox_inches="tight")
     plt.close(figure)

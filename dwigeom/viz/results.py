@@ -46,7 +46,8 @@ def show_table(
         key: _COLUMNS.get(key, (key[:1].upper() + key[1:], 1 if key.endswith(", °") else 3))
         for key in columns
     }
-    lines = ["".join(f"<th>{html.escape(heading)}</th>" for heading, _ in formats.values())]
+    headings = (html.escape(heading).replace(", ", ",&nbsp;") for heading, _ in formats.values())
+    lines = ["".join(f"<th>{heading}</th>" for heading in headings)]
     for group in groups.values():
         cells = (_cell([row.get(key) for row in group], n) for key, (_, n) in formats.items())
         lines.append("".join(f"<td>{cell}</td>" for cell in cells))

@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-HTML = Path(os.environ.get("DWIGEOM_BOOK_HTML") or Path(__file__).parents[2] / "_build/html")
+ROOT = Path(__file__).parents[2]
+HTML = Path(os.environ.get("DWIGEOM_BOOK_HTML") or ROOT / "_build/html")
 PAGES = sorted(HTML.resolve().glob("book/**/*.html"))
 PHONE = {"width": 390, "height": 800}
 
@@ -79,6 +80,12 @@ def test_no_figure_is_empty(page):
         assert (
             inked & (np.ptp(pixels[..., :3], axis=-1) > 30)
         ).mean() > 3e-4 or inked.mean() > 0.2, source
+
+
+def test_every_named_figure_was_drawn(page):
+    built = Path(url2pathname(urlsplit(page.url).path))
+    source = (ROOT / built.relative_to(HTML.resolve())).with_suffix(".md").read_text("utf-8")
+    assert set(re.findall(r"name: (fig-\S+)", source)) <= anchors(built)
 
 
 def test_plotly_figures_draw_and_rotate(page):
