@@ -3,18 +3,22 @@ BIN := .venv/bin
 READY := .venv/.installed
 ESCNN := .venv-escnn
 PYTEST := -m pytest -n auto --maxprocesses 4 --dist loadfile
-THREADS := OMP_NUM_THREADS=2 OMP_WAIT_POLICY=passive
+THREADS := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive
 BENCHMARKS := real_pairs known_warps side_by_side networks own_files scaling hcp_size segmentation \
 	manifold_convolution steerable_cost tensor_field_cost rotated_functions lesions
 
-.PHONY: book test lint notebooks lab escnn benchmarks weights clean
+.PHONY: book test test-slow lint notebooks lab escnn benchmarks weights clean
 
 book: $(READY)
 	$(BIN)/jupyter-book build . --warningiserror --keep-going
 	@echo "The book is at $(CURDIR)/_build/html/index.html"
 
 test: $(READY)
-	$(THREADS) $(BIN)/python $(PYTEST)
+	$(THREADS) $(BIN)/python $(PYTEST) -m 'not slow'
+
+# The GPU kernels, killed commands, and the pages of `make book` in a browser.
+test-slow: $(READY)
+	$(THREADS) $(BIN)/python $(PYTEST) -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .
