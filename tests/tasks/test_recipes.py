@@ -2,6 +2,7 @@ import pytest
 
 from dwigeom import InputError, models
 from dwigeom.tasks import load_recipe
+from dwigeom.tasks.training.examples import shrunk
 from dwigeom.tasks.training.recipe import SHIPPED, Training
 
 TEXT = (SHIPPED / "voxelmorph-quick.toml").read_text()
@@ -59,3 +60,12 @@ def test_schedules():
     assert [halving.rate(epoch) for epoch in (0, 99.9, 100, 499)] == [1, 1, 0.5, 1 / 16]
     cosine = Training(epochs=10, learning_rate=1.0, schedule="cosine")
     assert [cosine.rate(epoch) for epoch in (0, 5, 10)] == pytest.approx([0.1, 0.5, 0])
+
+
+@pytest.mark.parametrize("sizes", [(1, 1, 50), (1, 50, 1), (349, 25, 25), (9, 1, 0)])
+def test_shrunk_splits_use_every_subject_once_and_leave_none_empty(sizes):
+    wanted = dict(zip(("train", "validation", "test"), sizes, strict=True))
+    for found in range(3, sum(sizes)):
+        counts = shrunk(wanted, found)
+        assert sum(counts.values()) == found
+        assert all((counts[key] > 0) == (wanted[key] > 0) for key in wanted)

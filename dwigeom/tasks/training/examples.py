@@ -43,6 +43,14 @@ def open_cohort(recipe: Recipe, data: PathLike | None = None) -> Cohort:
     return replace(cohort, _load=load)
 
 
+def shrunk(counts: dict[str, int], found: int) -> dict[str, int]:
+    """Share `found` subjects out in proportion, so that no split which had some is left empty."""
+    total = sum(counts.values())
+    validation = min(max(1, counts["validation"] * found // total), found - 2)
+    test = min(max(1, counts["test"] * found // total), counts["test"], found - 1 - validation)
+    return {"train": found - validation - test, "validation": validation, "test": test}
+
+
 def _subjects(recipe: Recipe, data: PathLike | None) -> Cohort:
     wanted = recipe.data
     counts = {"train": wanted.train, "validation": wanted.validation, "test": wanted.test}
@@ -68,11 +76,7 @@ def _subjects(recipe: Recipe, data: PathLike | None) -> Cohort:
     subjects = find_subjects(data)
     found = len(subjects) - 1
     if 3 <= found < (total := sum(counts.values())):
-        held = {
-            key: min(counts[key], max(1, counts[key] * found // total))
-            for key in ("validation", "test")
-        }
-        counts = {"train": max(1, found - sum(held.values())), **held}
+        counts = shrunk(counts, found)
         warn(
             f"{data}: has fewer subjects than the recipe's {total + 1}, so the splits shrank to "
             + ", ".join(f"{count} ({key})" for key, count in counts.items())
