@@ -34,7 +34,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.nodeid.startswith(SLOW) or "cuda" in item.name:
             item.add_marker(pytest.mark.slow)
-        if item.name.endswith("[escnn]") and not find_spec("escnn"):
+        model = item.callspec.params.get("name") if hasattr(item, "callspec") else None
+        if model == "escnn" and not find_spec("escnn"):
             item.add_marker(pytest.mark.skip("escnn is not installed; run `make escnn`"))
 
 
