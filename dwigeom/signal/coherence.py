@@ -64,6 +64,8 @@ def check_gradients(scan: Scan, *, axes: Literal["fsl", "world"] = "fsl") -> Gra
     grid, tensors = Grid(mask.shape, scan.affine), fit_tensors(scan, device="cpu")
     strength = fractional_anisotropy(tensors) * fade_rim(tensors.new_tensor(np.array(mask)), grid)
     fibrous = strength >= max(np.quantile(strength.numpy()[mask], 0.7), 1e-6)
+    if not fibrous.any():
+        raise InputError(f"{scan.name}: has no anisotropy inside its mask to check the table by")
     fibres = tensors.new_zeros(*mask.shape, 3)
     fibres[fibrous] = principal_direction(tensors[fibrous]) * strength[fibrous, None].sqrt()
     every = max(int(fibrous.sum()) // _SEEDS, 1)

@@ -45,3 +45,9 @@ def test_a_thin_slab_is_refused(brain):
     scan = replace(brain.scan, data=brain.scan.data[:, :, 15:18], mask=brain.scan.mask[:, :, 15:18])
     with pytest.raises(InputError, match="too thin"):
         check_gradients(scan)
+
+
+def test_a_scan_with_no_contrast_is_refused_and_not_passed(brain):
+    same = np.broadcast_to(brain.scan.data[..., :1], brain.scan.data.shape)
+    with pytest.raises(InputError, match="no anisotropy"):
+        check_gradients(replace(brain.scan, data=same.copy()))
