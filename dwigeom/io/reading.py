@@ -28,16 +28,16 @@ def locate_tables(
     if bvals is None and bvecs is None and open_image(path).table is not None:
         return (path,)
     values = vectors = None
-    own = find_table(path, "bval", "bvals", shared=False)
+    is_bids = stem(path).name.lower().endswith("_dwi")
     for shared in (False, True):  # a table named after the image comes before a shared one
         values = bvals or find_table(path, "bval", "bvals", shared=shared)
         vectors = bvecs or find_table(path, "bvec", "bvecs", shared=shared)
-        if shared and not bvecs and not stem(path).name.lower().endswith("_dwi") and own:
-            vectors = find_table(path, "bvec", "bvecs", shared=False)  # a folder's may be another's
         if values and vectors:
             return Path(values), Path(vectors)
         if not bvals and not bvecs and (table := find_table(path, "b", shared=False)):
             return (table,)
+        if not is_bids and find_table(path, "bval", "bvals", shared=False):
+            break  # it has b-values of its own, so the folder's directions may be another's
     if values or vectors:
         missing = "bvec" if values else "bval"
         raise InputError(
