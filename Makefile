@@ -20,8 +20,13 @@ test: $(READY)
 test-slow: $(READY)
 	$(THREADS) $(BIN)/python $(PYTEST) -m slow
 
+# Ruff reads the book's code cells as notebooks: a fault in _build/lint/X.ipynb is one in book/*/X.md.
 lint: $(READY)
 	$(BIN)/ruff check .
+	rm -rf _build/lint && mkdir -p _build/lint
+	cp $$(grep -l '^```{code-cell}' book/*/*.md) _build/lint
+	$(BIN)/jupytext --quiet --to ipynb _build/lint/*.md
+	$(BIN)/ruff check _build/lint/*.ipynb
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
