@@ -29,7 +29,7 @@ def prepare(folder: str) -> None:
     import torch
 
     from dwigeom import datasets, tasks
-    from dwigeom.tasks.preparation import Prepared
+    from dwigeom.training.prepared import Prepared
 
     recipe, cohort = tasks.load_recipe("voxelmorph-full"), datasets.folder_cohort(folder)
     prepared = Prepared(cohort, recipe.model["voxel_size"], recipe.data.shape, torch.device("cpu"))

@@ -80,7 +80,7 @@ def agreement(fixed: dwigeom.Scan, moving: dwigeom.Scan) -> float:
 def noise(name: str, side: int) -> tuple:
     import torch
 
-    from dwigeom.models.segmenter import Samples
+    from dwigeom.models.segmentation.base import Samples
 
     model = dwigeom.models.build(name).eval().requires_grad_(False)
     rows, points = torch.randint(1, 1000, [side] * 3), len(model.sampling.points)

@@ -14,7 +14,7 @@ from nibabel import orientations
 
 import dwigeom
 from dwigeom import InputError, InputWarning, Scan, datasets, models, tasks
-from dwigeom.tasks.training.recipe import SHIPPED
+from dwigeom.training.recipe import SHIPPED
 
 ENDINGS = (".nii", ".mif", ".nii.gz", ".mif.gz")
 WORDS = [

@@ -8,7 +8,7 @@ from dwigeom import models
 from dwigeom.io.atomic import check_outputs
 from dwigeom.models.storage import WEIGHTS_FILE
 from dwigeom.tasks import evaluate
-from dwigeom.tasks.training.checkpoints import (
+from dwigeom.training.checkpoints import (
     CHECKPOINT_FILE,
     EVALUATION_FILE,
     LOG_FILE,

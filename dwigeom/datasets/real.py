@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dwigeom.datasets.simulator import simulate
+from dwigeom.datasets.simulation.drawn import simulate
 from dwigeom.datasets.subject import LazyMaps, Subject
 from dwigeom.io import InputError, load, load_image
 from dwigeom.io.errors import warn

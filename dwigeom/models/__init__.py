@@ -1,8 +1,9 @@
 """The networks, and saving and loading their weights."""
 
-from dwigeom.models.base import Network, RegistrationNetwork
+from dwigeom.models.base import Network
 from dwigeom.models.catalogue import build, names
-from dwigeom.models.segmenter import SegmentationNetwork
+from dwigeom.models.registration.base import RegistrationNetwork
+from dwigeom.models.segmentation.base import SegmentationNetwork
 from dwigeom.models.storage import load, save
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""What the training loop and `register` need from a network."""
+"""What all the networks share, and checks on their options."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -6,10 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from dwigeom.geometry import Grid
-from dwigeom.io import InputError, Scan
-from dwigeom.warp import Deformation
-from dwigeom.warp.velocity import Velocity
+from dwigeom.io import InputError
 
 
 def check_widths(count: int | None = None, /, **layers: Sequence[int]) -> None:
@@ -55,40 +52,3 @@ class Network(nn.Module, ABC):
     @abstractmethod
     def loss(self, first: Tensor, second: Tensor, /) -> Tensor:
         """Return the training loss for one example."""
-
-
-class RegistrationNetwork(Network):
-    """A network that predicts the flow between two affinely aligned scans, one pair at a time."""
-
-    def __init__(self, voxel_size: float, squarings: int, **amounts: float) -> None:
-        if not 0 <= squarings <= 12:
-            raise InputError(f"squarings must be from 0 to 12, not {squarings}")
-        super().__init__(voxel_size, **amounts)
-        self.squarings = squarings
-
-    def notes(self, scan: Scan) -> list[str]:
-        """Return what the user should know about how `features` treats this scan."""
-        return []
-
-    @abstractmethod
-    def features(self, scan: Scan) -> Tensor:
-        """Return the network's input (X, Y, Z, ...) for a masked scan that is on that grid."""
-
-    @abstractmethod
-    def loss(self, moving: Tensor, fixed: Tensor) -> Tensor:
-        """Return the training loss for the features of one pair."""
-
-    @abstractmethod
-    def flows(self, moving: Tensor, fixed: Tensor, grid: Grid) -> tuple[Deformation, Deformation]:
-        """Return the pull-back from `fixed` into `moving` on `grid`, and its inverse."""
-
-
-class VelocityNetwork(RegistrationNetwork):
-    """Its `forward(moving, fixed)` is a velocity (x, y, z, 3) in mm, at every second voxel."""
-
-    def _velocity(self, moving: Tensor, fixed: Tensor, grid: Grid) -> Velocity:
-        values = self(moving, fixed)
-        return Velocity(values, Grid(values.shape, grid.affine * [2, 2, 2, 1]), self.squarings)
-
-    def flows(self, moving: Tensor, fixed: Tensor, grid: Grid) -> tuple[Deformation, Deformation]:
-        return self._velocity(moving, fixed, grid).flows(grid)

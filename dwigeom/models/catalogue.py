@@ -4,15 +4,17 @@ from typing import Any, Literal
 
 from dwigeom.io import InputError
 from dwigeom.io.settings import check_settings
-from dwigeom.models.base import Network, RegistrationNetwork
-from dwigeom.models.irreducible import Irreducible
-from dwigeom.models.manifold import MVC, MVVS
-from dwigeom.models.segmenter import SegmentationNetwork
-from dwigeom.models.spatial import CNN, GroupCNN, RotatedCNN
-from dwigeom.models.steerable import CoupledSteerable, Steerable
-from dwigeom.models.tensor_field import TensorField
-from dwigeom.models.voxelmorph import VoxelMorph
-from dwigeom.models.voxelwise import MLP, S2CNN, SO3, Bundle
+from dwigeom.models.base import Network
+from dwigeom.models.registration.base import RegistrationNetwork
+from dwigeom.models.registration.manifold import MVC, MVVS
+from dwigeom.models.registration.steerable import CoupledSteerable, Steerable
+from dwigeom.models.registration.voxelmorph import VoxelMorph
+from dwigeom.models.segmentation.base import SegmentationNetwork
+from dwigeom.models.segmentation.baselines import CNN, MLP, S2CNN, RotatedCNN
+from dwigeom.models.segmentation.bundle import SO3, Bundle
+from dwigeom.models.segmentation.escnn import Irreducible
+from dwigeom.models.segmentation.group import GroupCNN
+from dwigeom.models.segmentation.tensor_field import TensorField
 
 _LARGE = {"widths": (10, 20, 20, 40, 40, 20, 10)}
 _MODELS: dict[str, tuple[type[Network], dict[str, Any]]] = {

@@ -1,21 +1,22 @@
-"""Layers and losses."""
+"""Layers and losses.
+
+Each paper has one word, here and in `models/`, the recipes, the tests and the book:
+
+- `steerable`: Cortés, Qu and Vemuri, registration of raw scans on R³ × S²
+- `manifold`: Bouza, Yang and Vemuri, manifold-valued convolutions on fODFs
+- `group`: Liu, bundle and group CNNs
+- `tensor_field`: Müller, Golkov, Tomassini and Cremers, tensor fields in p and q
+"""
 
 from dwigeom.nn.fields import FieldNorm, Fields, gate, pool, unpool
-from dwigeom.nn.group import (
-    GroupConv,
-    Lift,
-    Project,
-    RotatedConv,
-    WatsonSampling,
-    group_elements,
-    kernel_points,
-)
+from dwigeom.nn.group.elements import group_elements, kernel_points
+from dwigeom.nn.group.layers import GroupConv, Lift, Project, RotatedConv, WatsonSampling
 from dwigeom.nn.losses import focal_loss, mmd_loss, mmd_weights, roughness
 from dwigeom.nn.manifold import ManifoldConv, ManifoldFC
-from dwigeom.nn.steerable import SteerableConv
-from dwigeom.nn.steerable_unet import SteerableUNet as SteerableUNet
-from dwigeom.nn.tensor_basis import tensor_rotation
-from dwigeom.nn.tensor_fields import PConv, PQConv, QAverage, TensorGate
+from dwigeom.nn.steerable.convolution import SteerableConv
+from dwigeom.nn.steerable.unet import SteerableUNet as SteerableUNet
+from dwigeom.nn.tensor_field.basis import tensor_rotation
+from dwigeom.nn.tensor_field.layers import PConv, PQConv, QAverage, TensorGate
 from dwigeom.nn.unet import UNet as UNet
 
 __all__ = [

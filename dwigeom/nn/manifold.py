@@ -1,4 +1,9 @@
-"""Layers for images (B, C, D, H, W, M) whose values are points on a sphere."""
+"""The manifold-valued layers of Bouza, Yang and Vemuri (2023).
+
+Their images (B, C, D, H, W, M) hold points on a sphere. Read `ops/reference.py` first: it has the
+formulas of MVC and MVVS, whose Exp and Log are in `geometry/sphere.py`. This file gives them
+weights and adds ManifoldFC. The network is `models/registration/manifold.py`.
+"""
 
 import torch
 from torch import Tensor, nn

@@ -1,106 +1,125 @@
-"""One score for every registration method, and one for segmentation, on annotated subjects."""
+"""`evaluate`: from weights to a table."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
+from tqdm import tqdm
 
-from dwigeom.datasets import Subject
-from dwigeom.geometry import Grid, sample
+from dwigeom import models
+from dwigeom.datasets import Cohort
+from dwigeom.geometry import cube_group, rigid_motion
 from dwigeom.io import InputError
-from dwigeom.models.segmenter import TISSUES
+from dwigeom.io.atomic import PathLike
+from dwigeom.io.errors import warn
 from dwigeom.signal.mask import masked
-from dwigeom.tasks.scores import Scores, score_deformation
-from dwigeom.warp import Deformation
+from dwigeom.tasks.devices import choose_device
+from dwigeom.tasks.registration import register
+from dwigeom.tasks.scores import score_registration, score_segmentation
+from dwigeom.tasks.segmentation import segment
+from dwigeom.tasks.training import Run
+from dwigeom.training.examples import open_cohort
+from dwigeom.training.recipe import parse_recipe
 
 
-def _bundle_dice(moving: Subject, fixed: Subject, deformation: Deformation) -> float | None:
-    grid, positions = Grid(moving.scan.data.shape, moving.scan.affine), deformation.positions
-    names = [name for name in fixed.bundles if name in moving.bundles]
-    overlaps = []
-    for first in range(0, len(names), 12):  # a dozen at a time, to spare memory on large scans
-        ours, theirs = (
-            torch.as_tensor(np.stack([s.bundles[name] for name in names[first : first + 12]], -1))
-            for s in (moving, fixed)
-        )
-        ours, theirs = ours.to(positions), theirs.to(positions.device)
-        near = sample(ours.amax(-1), grid, positions) > 0
-        carried = sample(ours, grid, positions[near]) > 0.5
-        sizes = carried.sum(0) + theirs.sum((0, 1, 2))
-        overlaps += (2 * (carried & theirs[near]).sum(0) / sizes)[sizes > 0].tolist()
-    return float(np.mean(overlaps)) if overlaps else None
+def evaluate(
+    run: Run | PathLike,
+    *,
+    data: PathLike | None = None,
+    baselines: bool = True,
+    limit: int | None = None,
+    device: torch.device | str | None = None,
+    progress: bool = False,
+) -> list[dict[str, Any]]:
+    """Score a network on the test subjects of its recipe, starting from their raw scans.
 
+    A row has the `subject`, the `method`, its figures, and the `seconds` that it took. For
+    registration to the reference, they are those of `tasks.score_registration`. For segmentation
+    they are the overall `accuracy` and those of `tasks.score_segmentation`, as "dice white".
 
-def score_registration(moving: Subject, fixed: Subject, deformation: Deformation) -> Scores:
-    """Return the figures of `score_deformation`, and two that the method cannot have seen.
-
-    - `dice`: mean Dice over the bundles that both subjects have
-    - `error_mm`: mean distance from `moving.truth` in the fixed mask. It means something only if
-      `fixed` is the subject that `moving` is a copy of.
-
-    Either is None if the subjects lack what it needs.
+    Args:
+        run: a run, its folder, a weights file, or the name of shipped weights.
+        data: an HCP or BIDS folder to use in place of the recipe's source.
+        baselines: also score "affine" and "pairwise", which need no weights; or for segmentation
+            "turned", which is the network on the scan under a rotation of the cube.
+        limit: score only this many subjects.
+        device: by default CUDA if there is one, else the CPU.
+        progress: show a progress bar.
     """
-    scores = score_deformation(moving.scan, fixed.scan, deformation)
-    error = None
-    if moving.truth is not None:
-        positions = deformation.positions
-        points = deformation.grid.points(dtype=positions.dtype, device=positions.device)
-        brain = torch.tensor(np.array(masked(fixed.scan)[1]), device=positions.device)
-        truth = Deformation(moving.truth.positions.to(positions), moving.truth.grid)
-        error = float((positions[brain] - truth(points[brain])).norm(dim=-1).nanmean())
-    return {"dice": _bundle_dice(moving, fixed, deformation), "error_mm": error, **scores}
-
-
-def _ranking(score: np.ndarray, positive: np.ndarray) -> Scores:
-    """Return the area under the ROC curve and the average precision. Ties share a threshold."""
-    if positive.all() or not positive.any():
-        return {"auc": None, "average_precision": None}
-    _, level = np.unique(-score, return_inverse=True)
-    hits, misses = np.bincount(level, positive), np.bincount(level, ~positive)
-    found = hits.cumsum()
-    return {
-        "auc": float(misses @ (found - hits / 2) / (hits.sum() * misses.sum())),
-        "average_precision": float(hits @ (found / (hits + misses).cumsum()) / hits.sum()),
-    }
-
-
-def score_segmentation(
-    probabilities: ArrayLike,
-    labels: ArrayLike,
-    classes: Sequence[str] = TISSUES,
-) -> dict[str, Scores]:
-    """Score each class of `probabilities` (..., C) against `labels` (...) from 1 to C.
-
-    Voxels labelled 0 are not scored. `dice` and `accuracy`, the share of a class's voxels that
-    were found, judge the most probable class. `auc` and `average_precision` judge that class's
-    probability against all the others. A figure is None where it is undefined.
-
-    >>> scores = score_segmentation([[0.9, 0.1], [0.6, 0.4], [0.2, 0.8]], [1, 2, 2], ["a", "b"])
-    >>> scores["b"]["accuracy"], scores["b"]["auc"]
-    (0.5, 1.0)
-    """
-    probabilities, labels = (
-        x.numpy(force=True) if isinstance(x, torch.Tensor) else np.asarray(x)
-        for x in (probabilities, labels)
-    )
-    if probabilities.shape != (*labels.shape, len(classes)):
+    model, device = run.model if isinstance(run, Run) else models.load(run), choose_device(device)
+    if "recipe" not in model.provenance:
         raise InputError(
-            f"probabilities of shape {probabilities.shape} do not fit labels of shape "
-            f"{labels.shape} and {len(classes)} classes"
+            f"{run}: was not made by `train`, so it has no recipe and no test subjects"
         )
-    if not np.isin(labels, range(len(classes) + 1)).all():
-        raise InputError(f"labels must be whole numbers from 0 to {len(classes)}")
-    probabilities, labels = probabilities[labels > 0], labels[labels > 0]
-    if not np.isfinite(probabilities).all():
-        raise InputError("a probability is not finite")
-    scores = {}
-    for index, name in enumerate(classes):
-        true, chosen = labels == index + 1, probabilities.argmax(-1) == index
-        both, sizes = int((true & chosen).sum()), int(true.sum() + chosen.sum())
-        scores[name] = {
-            "dice": 2 * both / sizes if sizes else None,
-            "accuracy": both / int(true.sum()) if true.any() else None,
-            **_ranking(probabilities[:, index].astype(np.float64), true),
-        }
-    return scores
+    recipe = parse_recipe(model.provenance["recipe"], run)
+    if recipe.data.source == "scan" and data is None:
+        raise InputError(f"{run}: was trained on one scan; pass --data with a folder to test on")
+    cohort = open_cohort(recipe, data)
+    if not (names := cohort.test[:limit]):
+        raise InputError(f"{run}: its recipe sets no test subjects aside")
+    subjects = model.provenance.get("subjects", {})
+    used = {subjects.get("reference"), *subjects.get("train", ()), *subjects.get("validation", ())}
+    if seen := sorted(set(names) & used):
+        warn(f"{', '.join(seen)}: subjects with these names were used in training")
+    elif model.provenance.get("files", cohort._digest) != cohort._digest:
+        warn(
+            f"{run}: was trained on other files, so these may not be the test subjects it set aside"
+        )
+
+    score = _segment_all if isinstance(model, models.SegmentationNetwork) else _register_all
+    return score(
+        model,
+        cohort,
+        tqdm(names, "evaluating", disable=not progress, unit="subject"),
+        baselines,
+        device,
+    )
+
+
+def _register_all(
+    model: Any, cohort: Cohort, names: Iterable[str], baselines: bool, device: torch.device
+) -> list[dict[str, Any]]:
+    methods: dict[str, dict[str, Any]] = {model.name: {"model": model}}
+    if baselines:
+        methods = {"affine": {"transform": "affine"}, **methods, "pairwise": {}}
+    fixed, rows = cohort[cohort.reference], []
+    fixed = replace(fixed, scan=masked(fixed.scan)[0])
+    for name in names:
+        moving = cohort[name]
+        for method, options in methods.items():
+            start = time.perf_counter()
+            deformation = register(moving.scan, fixed.scan, device=device, **options).deformation
+            seconds = time.perf_counter() - start
+            scores = score_registration(moving, fixed, deformation)
+            rows.append({"subject": name, "method": method, **scores, "seconds": seconds})
+        del moving  # before the next is read: an HCP scan takes 4 GB
+    return rows
+
+
+def _segment_all(
+    model: Any, cohort: Cohort, names: Iterable[str], baselines: bool, device: torch.device
+) -> list[dict[str, Any]]:
+    rows, turns = [], rigid_motion(cube_group()[1:]).numpy()
+    turns = np.random.default_rng(0).permutation(turns)
+    for number, name in enumerate(names):
+        subject = cohort[name]
+        if subject.tissue is None:
+            raise InputError(f"{name}: has no tissue labels to score against")
+        scans = {model.name: subject.scan}
+        if baselines:
+            scans["turned"] = subject.scan.moved(turns[number % len(turns)])
+        for method, scan in scans.items():
+            start = time.perf_counter()
+            result = segment(scan, model=model, device=device)
+            seconds, truth = time.perf_counter() - start, subject.tissue * (result.labels > 0)
+            row: dict[str, Any] = {"subject": name, "method": method}
+            row["accuracy"] = float((result.labels == truth)[truth > 0].mean())
+            for kind, scores in score_segmentation(
+                result.probabilities, truth, model.classes
+            ).items():
+                row |= {f"{score} {kind}": value for score, value in scores.items()}
+            rows.append(row | {"seconds": seconds})
+    return rows

@@ -18,11 +18,11 @@ from dwigeom.geometry import Grid, sample, transform_points
 from dwigeom.io import InputError, Scan, load, save_itk_warp
 from dwigeom.io.atomic import PathLike, staged
 from dwigeom.io.errors import warn
+from dwigeom.models.registration.base import network_flows
+from dwigeom.pairwise.doubts import doubts
+from dwigeom.pairwise.schedule import Alignment, align
 from dwigeom.signal.mask import masked
 from dwigeom.tasks.devices import choose_device
-from dwigeom.tasks.pairwise.doubts import doubts
-from dwigeom.tasks.pairwise.schedule import Alignment, align
-from dwigeom.tasks.preparation import network_flows
 from dwigeom.tasks.scores import Scorer
 from dwigeom.warp import Deformation, resample_scan
 

@@ -15,10 +15,10 @@ from dwigeom.io import InputError, Scan, load
 from dwigeom.io.atomic import PathLike
 from dwigeom.io.errors import warn
 from dwigeom.models import SegmentationNetwork
+from dwigeom.models.segmentation.base import describe, network_scan
 from dwigeom.signal import smooth
 from dwigeom.signal.mask import masked
 from dwigeom.tasks.devices import choose_device
-from dwigeom.tasks.preparation import network_grid, onto_grid
 
 DEFAULT_MODEL = "se3-small"
 _LEEWAY = 1.15  # how far a scan may lie beyond the training scans without a warning
@@ -42,17 +42,6 @@ class Segmentation:
     probabilities: np.ndarray = field(repr=False)
 
 
-def describe(model: SegmentationNetwork, scan: Scan) -> dict[str, list[float]]:
-    """Return the facts of a masked scan that decide whether it is like the training scans."""
-    shells, brain = model.shells(scan), np.argwhere(masked(scan)[1]) * scan.voxel_size
-    return {
-        "b-value": [shell.b for shell in shells],
-        "number of directions": [len(shell.volumes) for shell in shells],
-        "voxel size in mm": scan.voxel_size.tolist(),
-        "extent of the brain in mm": (np.ptp(brain, axis=0) + scan.voxel_size).tolist(),
-    }
-
-
 def _warn_if_unfamiliar(model: SegmentationNetwork, scan: Scan) -> None:
     ranges = model.provenance.get("ranges", {})
     for fact, values in describe(model, scan).items():
@@ -62,21 +51,6 @@ def _warn_if_unfamiliar(model: SegmentationNetwork, scan: Scan) -> None:
                 f"{scan.name}: its {fact} is {odd[0]:.4g}, but {model.name} was trained on "
                 f"{low:.4g} to {high:.4g}; check the result by eye"
             )
-
-
-def network_scan(model: SegmentationNetwork, scan: Scan, device: torch.device) -> Scan:
-    """Resample the shells that a network uses, of a masked scan, to the grid that it sees."""
-    used = [np.flatnonzero(scan.bvals == 0), *(shell.volumes for shell in model.shells(scan))]
-    if len(kept := np.unique(np.concatenate(used))) < len(scan.bvals):
-        scan = replace(
-            scan, data=scan.data[..., kept], bvals=scan.bvals[kept], bvecs=scan.bvecs[kept]
-        )
-    grid = network_grid(scan, model.voxel_size)
-    # Share a voxel with the scan, so that one which is on such a grid already is not blurred.
-    anchor = apply_affine(scan.affine, np.argwhere(masked(scan)[1]).mean(0).round())
-    offset = (anchor - grid.affine[:3, 3]) / model.voxel_size
-    grid.affine[:3, 3] += model.voxel_size * (offset - offset.round())
-    return onto_grid(scan, grid, torch.eye(4, dtype=torch.float32, device=device), reorient=False)
 
 
 def segment(

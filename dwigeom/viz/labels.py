@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from dwigeom.io import Scan
-from dwigeom.models.segmenter import TISSUES
+from dwigeom.models.segmentation.base import TISSUES
 from dwigeom.tasks import Segmentation
 from dwigeom.viz.figures import plot_slices
 

@@ -80,7 +80,7 @@ def test_two_processes_share_the_cache(tmp_path):
     code = """
 import sys, torch
 from dwigeom import datasets
-from dwigeom.tasks.preparation import Prepared
+from dwigeom.training.prepared import Prepared
 
 cohort = datasets.simulated_cohort(train=1, validation=0, test=0, voxel_size=8)
 print(flush=True), input()

@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 from dwigeom import InputError, models
 from dwigeom.geometry import Grid, sample
 from dwigeom.models.storage import SHIPPED
-from dwigeom.tasks.training.recipe import load_recipe, parse_recipe
+from dwigeom.training.recipe import load_recipe, parse_recipe
 
 
 class OneDevice(TorchDispatchMode):

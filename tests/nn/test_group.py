@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from dwigeom import geometry, nn
-from dwigeom.nn import spectral
+from dwigeom.nn import spherical
 
 GROUPS = pytest.mark.parametrize("group", ["icosahedral", "cube"])
 AXIS = torch.tensor([0.3, -0.5, 0.8], dtype=torch.float64)
@@ -60,10 +60,10 @@ def test_spatial_kernels_are_resampled_trilinearly(kernels):
         assert_close(layer(x)[0, 0, 0, 0, v, f], wanted)
 
 
-def test_the_spectral_layers_are_sums_over_their_taps():
+def test_the_spherical_layers_are_sums_over_their_taps():
     first, second = (
-        spectral.SphereConv(1, 2, 5).double(),
-        spectral.RotationConv(2, 1, 5, 5).double(),
+        spherical.SphereConv(1, 2, 5).double(),
+        spherical.RotationConv(2, 1, 5, 5).double(),
     )
 
     def matrices(angles):
@@ -71,12 +71,12 @@ def test_the_spectral_layers_are_sums_over_their_taps():
         a, b, c = geometry.rotation_matrix(angles[..., None] * axes[:, None])
         return a @ b @ c
 
-    grid, taps = matrices(spectral._grid(5, 2)[0]), matrices(spectral._near_identity())
+    grid, taps = matrices(spherical._grid(5, 2)[0]), matrices(spherical._near_identity())
 
     def lifted(rotations):
         return smooth_signal(taps[::8, :, 1] @ rotations.mT) @ first.weight[:, 0].T
 
-    out = first(smooth_signal(spectral.sphere_points(5))[None])
+    out = first(smooth_signal(spherical.sphere_points(5))[None])
     assert_close(out.T, lifted(grid))
     wanted = torch.einsum("gsi,ois->og", lifted(grid[::37, None] @ taps), second.weight)
     assert_close(second(out)[:, ::37], wanted)

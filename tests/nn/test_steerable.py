@@ -97,7 +97,7 @@ def test_the_kernels_span_every_solution_of_the_constraint():
     [((5, 3, 4), (2, 3), (3, 2)), ((3, 1, 2), (2, 0), (1, 1)), ((2, 3, 3), (1, 2), (0, 1))],
 )
 def test_factored_equals_literal(monkeypatch, shape, inputs, outputs, coupled, slab):
-    monkeypatch.setattr("dwigeom.nn.factored._SLAB", slab)
+    monkeypatch.setattr("dwigeom.nn.steerable.factored._SLAB", slab)
     table = TABLE[:4]
     convolution = layer(inputs, outputs, coupled)
     leaves = [x.requires_grad_() for x in random_fields(shape, *inputs, table)]

@@ -7,8 +7,8 @@ from torch.testing import assert_close
 
 from dwigeom import InputError, InputWarning, datasets, load, register
 from dwigeom.geometry import Grid, random_rotations, rigid_motion
+from dwigeom.pairwise.doubts import doubts
 from dwigeom.tasks import score_deformation, score_registration
-from dwigeom.tasks.pairwise.doubts import doubts
 from dwigeom.warp import Deformation, resample_scan
 
 

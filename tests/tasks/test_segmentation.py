@@ -10,10 +10,10 @@ import dwigeom
 from dwigeom import InputError, InputWarning, datasets, geometry, models, tasks
 from dwigeom.cli import main
 from dwigeom.datasets.painted import painted_cohort
-from dwigeom.datasets.varied import varied_brain
+from dwigeom.datasets.simulation.varied import varied_brain
 from dwigeom.io import load_image, save_image
-from dwigeom.tasks.training import checkpoints
-from dwigeom.tasks.training.windows import Windows
+from dwigeom.training import checkpoints
+from dwigeom.training.windows import Windows
 
 RECIPE = """
 format = 1

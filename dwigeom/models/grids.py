@@ -1,0 +1,33 @@
+"""Bringing a scan to the grid that a network sees."""
+
+import numpy as np
+from nibabel.affines import apply_affine
+from torch import Tensor
+
+from dwigeom.geometry import Grid
+from dwigeom.io import InputError, Scan
+from dwigeom.signal.mask import masked
+from dwigeom.warp import Deformation, resample_scan
+
+_MARGIN = 7.5  # mm around the brain
+
+
+def network_grid(scan: Scan, voxel_size: float, shape: tuple[int, ...] | None = None) -> Grid:
+    """Return cubic voxels along the world axes, centred on the brain, by default just enough."""
+    brain = apply_affine(scan.affine, np.argwhere(masked(scan)[1]))
+    low, high = brain.min(0), brain.max(0)
+    shape = shape or tuple(np.round((high - low + 2 * _MARGIN) / voxel_size).astype(int) + 1)
+    affine = Grid.centred(shape, voxel_size).affine
+    affine[:3, 3] += (low + high) / 2
+    return Grid(shape, affine)
+
+
+def onto_grid(scan: Scan, grid: Grid, matrix: Tensor, reorient: bool = True) -> Scan:
+    """Resample a masked scan through an affine pull-back, averaging where voxels grow."""
+    growth = max(grid.spacing.min() ** 2 - scan.voxel_size.max() ** 2, 0)
+    result = resample_scan(
+        scan, Deformation.from_matrix(matrix, grid), reorient=reorient, blur=(growth / 12) ** 0.5
+    )
+    if result.mask is None:
+        raise InputError(f"{scan.name}: its brain does not overlap the other after alignment")
+    return result

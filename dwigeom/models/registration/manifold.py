@@ -1,0 +1,129 @@
+"""fODF registration by manifold-valued convolutions (Bouza, Yang and Vemuri)."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dwigeom.geometry import Grid, hemisphere, sample
+from dwigeom.io import InputError, Scan
+from dwigeom.models.base import check_directions, check_widths
+from dwigeom.models.registration.base import VelocityNetwork
+from dwigeom.nn import ManifoldConv, ManifoldFC, UNet, roughness
+from dwigeom.signal import fit_fodfs, root_density, smooth
+from dwigeom.signal.smoothing import fade_rim
+from dwigeom.warp import gradient, reorient_fodfs
+
+_CONTRAST = 0.04  # radians: about the spread of the distances that the U-Net is given
+_CORNERS = [(0, 0, 0), (0, 1, 1), (1, 0, 1), (1, 1, 0)]
+
+
+def _start_as_cost_volume(first: ManifoldConv, *others: ManifoldConv) -> None:
+    """Make each channel the mean of one scan over a corner of the window, and later layers pass it.
+
+    The two scans' channels for one corner then differ in their distance from the mean by about the
+    images' difference times their slope towards it, which is what a velocity should follow.
+    """
+    with torch.no_grad():
+        for layer in (first, *others):
+            layer.weight.mul_(0.05)
+            if layer.factors is not None:
+                layer.factors.mul_(0.5)
+        for channel, kernel in enumerate(first.weight):
+            i, j, k = _CORNERS[channel // 2 % 4]
+            kernel[channel % 2, i : i + 2, j : j + 2, k : k + 2] += 1 / 8
+
+
+class MVC(VelocityNetwork):
+    """Manifold-valued convolutions on two fODF images, ManifoldFC, and a U-Net to a velocity.
+
+    The loss resamples the moving fODFs, reorients them by the warp's Jacobian, and takes the mean
+    squared distance between their root densities and the fixed ones.
+
+    Args:
+        head: the channels after each manifold-valued layer.
+        channels: the width of each level of the U-Net.
+        stride: 2 makes the first layer halve the grid, in place of the U-Net, and takes the loss
+            on that grid. That is an eighth of the work.
+        voxel_size: of the grid that the network sees, in mm.
+        order: of the fODFs' harmonics.
+        directions: M, the samples of each density.
+        blur: the standard deviation of a Gaussian on the fODFs, in mm.
+        reorient: whether the loss reorients. Without it, the loss is wrong for any turn.
+        smoothness: the price of ‖∇v‖².
+        squarings: of the flow.
+    """
+
+    rank = 0
+
+    def __init__(
+        self,
+        head: Sequence[int] = (8,),
+        channels: Sequence[int] = (24, 32, 48),
+        stride: int = 2,
+        voxel_size: float = 2.5,
+        order: int = 4,
+        directions: int = 45,
+        blur: float = 1.5,
+        reorient: bool = True,
+        smoothness: float = 0.02,
+        squarings: int = 4,
+    ) -> None:
+        check_widths(head=head, channels=channels)
+        if head[-1] < 2:
+            raise InputError("head must end in 2 or more channels, as one is its own mean")
+        if stride not in (1, 2):
+            raise InputError(f"stride must be 1 or 2, not {stride}")
+        if order not in range(2, 13, 2):
+            raise InputError(f"order must be even and from 2 to 12, not {order}")
+        check_directions(directions)
+        super().__init__(voxel_size, squarings, blur=blur, smoothness=smoothness)
+        self.stride, self.order, self.directions = stride, order, directions
+        self.blur, self.reorient, self.smoothness = blur, reorient, smoothness
+        layers = [
+            ManifoldConv(*pair, stride=1 if n else stride, padding=1, rank=self.rank)
+            for n, pair in enumerate(pairwise([2, *head]))
+        ]
+        _start_as_cost_volume(*layers)
+        self.head = nn.Sequential(*layers, ManifoldFC(steps=1))
+        self.unet = UNet(head[-1], 3, channels, stride=2 // stride)
+
+    def features(self, scan: Scan) -> Tensor:
+        """Return the harmonics (X, Y, Z, K) of the fODFs, faded at the rim and blurred."""
+        weight = self.unet.head.weight
+        fodfs = fit_fodfs(scan, self.order, device=weight.device).to(weight.dtype)
+        grid = Grid(fodfs.shape, scan.affine)
+        fade = fade_rim(weight.new_tensor(np.array(scan.mask)), grid)
+        return smooth(fade[..., None] * fodfs, grid, self.blur).contiguous()
+
+    def points(self, fodfs: Tensor) -> Tensor:
+        """Return the root densities (..., M) of fODFs (..., K)."""
+        directions = hemisphere(self.directions, dtype=fodfs.dtype, device=fodfs.device)
+        return root_density(fodfs, directions)
+
+    def forward(self, moving: Tensor, fixed: Tensor) -> Tensor:
+        distances = self.head(self.points(torch.stack([moving, fixed]))[None])
+        # What all channels share is large, and says little about which way to move.
+        distances = distances - 0.75 * distances.mean(1, keepdim=True)
+        return self.voxel_size * self.unet(distances / _CONTRAST)[0].movedim(0, -1)
+
+    def loss(self, moving: Tensor, fixed: Tensor) -> Tensor:
+        grid, step = Grid.centred(fixed.shape, self.voxel_size), self.stride
+        velocity, fixed = self._velocity(moving, fixed, grid), fixed[::step, ::step, ::step]
+        seen = Grid(fixed.shape, grid.affine * [step, step, step, 1])
+        positions = seen.points(dtype=fixed.dtype, device=fixed.device) + velocity.displacement(
+            seen
+        )
+        warped = sample(moving, grid, positions, outside="border")
+        if self.reorient:
+            warped = reorient_fodfs(warped, gradient(positions, seen))
+        mismatch = (self.points(warped) - self.points(fixed)).square().sum(-1).mean()
+        return mismatch + self.smoothness * roughness(velocity.values, velocity.grid)
+
+
+class MVVS(MVC):
+    """The same with a second-order term of rank 1 in each manifold-valued layer."""
+
+    rank = 1

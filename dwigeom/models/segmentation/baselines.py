@@ -1,0 +1,139 @@
+"""The networks that Liu's thesis measures its own against."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from dwigeom.geometry import hemisphere
+from dwigeom.io import InputError
+from dwigeom.models.base import check_directions, check_widths
+from dwigeom.models.segmentation.base import SegmentationNetwork
+from dwigeom.models.segmentation.bundle import Perceptron
+from dwigeom.nn import (
+    RotatedConv,
+    WatsonSampling,
+    spherical,
+)
+from dwigeom.nn.group.layers import Kernels, start_near_the_middle
+from dwigeom.nn.unet import Convolution
+
+
+def fixed_table(directions: int, kappa: float) -> WatsonSampling:
+    """For a network that takes directions as unrelated channels, and so needs one table for all."""
+    check_directions(directions)
+    return WatsonSampling(hemisphere(directions, dtype=torch.float64, device="cpu"), kappa)
+
+
+class MLP(SegmentationNetwork):
+    """A perceptron on the signal along fixed directions. It has no symmetry.
+
+    Args:
+        hidden: the widths of its hidden layers, each with a ReLU and batch normalisation.
+        directions: how many it reads.
+    """
+
+    def __init__(
+        self, hidden: Sequence[int] = (50, 30), directions: int = 90, **common: Any
+    ) -> None:
+        super().__init__(**common)
+        self.sampling = fixed_table(directions, self.kappa)
+        self.width = max([self.channels * directions, *hidden])
+        self.head = Perceptron(self.channels * directions, hidden, len(self.classes))
+
+    def forward(self, samples: Tensor) -> Tensor:
+        return self.head(samples.flatten(-2))
+
+
+class S2CNN(SegmentationNetwork):
+    """Convolutions on S² and on SO(3) in harmonics, their mean over SO(3), and a linear layer.
+
+    It is invariant to all rotations, but for the error of taking a ReLU on a grid.
+
+    Args:
+        widths: the channels of the two layers.
+        bandwidths: each layer keeps the orders below its entry.
+    """
+
+    def __init__(
+        self, widths: Sequence[int] = (3, 6), bandwidths: Sequence[int] = (10, 6), **common: Any
+    ) -> None:
+        check_widths(2, widths=widths, bandwidths=bandwidths)
+        if not bandwidths[1] <= bandwidths[0] <= 16:
+            raise InputError(f"bandwidths must not rise, nor exceed 16, but are {bandwidths}")
+        super().__init__(**common)
+        self.sampling = WatsonSampling(spherical.sphere_points(bandwidths[0]), self.kappa)
+        self.width, self.bandwidth = 4 * bandwidths[0] ** 3 * max(widths), bandwidths[1]
+        self.body = nn.Sequential(
+            spherical.SphereConv(self.channels, widths[0], bandwidths[0]),
+            nn.ReLU(),
+            spherical.RotationConv(widths[0], widths[1], bandwidths[0], bandwidths[1]),
+            nn.ReLU(),
+        )
+        self.head = nn.Linear(widths[1], len(self.classes))
+
+    def forward(self, samples: Tensor) -> Tensor:
+        return self.head(spherical.integrate(self.body(samples), self.bandwidth))
+
+
+class CNN(SegmentationNetwork):
+    """A classical 3-D CNN, with the signal along fixed directions as its channels.
+
+    Args:
+        widths: the channels of its unpadded 3³ layers.
+        directions: how many it reads.
+        norm: put batch normalisation before each ReLU.
+    """
+
+    def __init__(
+        self,
+        widths: Sequence[int] = (5, 5, 5),
+        directions: int = 90,
+        norm: bool = False,
+        **common: Any,
+    ) -> None:
+        check_widths(widths=widths)
+        super().__init__(**common)
+        self.sampling, self.reach = fixed_table(directions, self.kappa), len(widths)
+        self.width, self.body = max(self.channels * directions, *widths), nn.Sequential()
+        for before, after in pairwise([self.channels * directions, *widths]):
+            layer = Convolution(before, after, 3)
+            start_near_the_middle(layer.weight)
+            nn.init.constant_(layer.bias, 0.1)  # type: ignore[arg-type]
+            self.body.extend([layer, *[nn.BatchNorm3d(after, momentum=0.03)] * norm, nn.ReLU()])
+        self.head = nn.Linear(widths[-1], len(self.classes))
+
+    def forward(self, samples: Tensor) -> Tensor:
+        return self.head(self.body(samples.flatten(-2).movedim(-1, 1).contiguous()).movedim(1, -1))
+
+
+class RotatedCNN(SegmentationNetwork):
+    """The classical CNN run once for each turn of its kernels, and averaged (Table 7.11).
+
+    Its channels do not turn. So it is invariant to turning the voxels alone, and not the head.
+
+    Args:
+        widths: the channels of its unpadded 3³ layers.
+        directions: how many it reads.
+        kernels: turn them by "all" 60 rotations, or by one for each "vertex".
+    """
+
+    def __init__(
+        self,
+        widths: Sequence[int] = (5, 5, 5),
+        directions: int = 90,
+        kernels: Kernels = "all",
+        **common: Any,
+    ) -> None:
+        check_widths(widths=widths)
+        super().__init__(**common)
+        self.sampling, self.reach = fixed_table(directions, self.kappa), len(widths)
+        self.width, self.body = max(self.channels * directions, 60 * max(widths)), nn.Sequential()
+        for before, after in pairwise([self.channels * directions, *widths]):
+            self.body.extend([RotatedConv(before, after, kernels=kernels), nn.ReLU()])
+        self.head = nn.Linear(widths[-1], len(self.classes))
+
+    def forward(self, samples: Tensor) -> Tensor:
+        return self.head(self.body(samples.flatten(-2)[..., None, None, :]).mean((-3, -2)))

@@ -1,0 +1,54 @@
+"""Liu's group CNNs on a window of voxels: chapters 6 and 7 of the thesis."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+from torch import Tensor, nn
+
+from dwigeom.io import InputError
+from dwigeom.models.base import check_widths
+from dwigeom.models.segmentation.base import SegmentationNetwork
+from dwigeom.nn import GroupConv, Lift, Project, RotatedConv, WatsonSampling, kernel_points
+from dwigeom.nn.group.elements import Group
+from dwigeom.nn.group.layers import Kernels
+
+
+class GroupCNN(SegmentationNetwork):
+    """Lift, then convolutions in space and over the group in turn, and the maximum over the group.
+
+    Args:
+        widths: the channels of the lift, and then of each spatial and group layer.
+        kernels: which rotations turn the spatial kernels: "all" for `se3`, one for each "vertex"
+            for `se3-part`, or "none" for `decoupled`.
+        group: "icosahedral", or "cube", all of whose rotations are exact on voxels.
+        neighbours: let the group convolutions reach the next vertices.
+    """
+
+    def __init__(
+        self,
+        widths: Sequence[int] = (5,) * 7,
+        kernels: Kernels = "all",
+        group: Group = "icosahedral",
+        neighbours: bool = False,
+        **common: Any,
+    ) -> None:
+        if len(widths) % 2 == 0 or not 3 <= len(widths) <= 17:
+            raise InputError(f"widths must be an odd number of widths from 3 to 17, not {widths}")
+        check_widths(len(widths), widths=widths)
+        super().__init__(**common)
+        points = kernel_points(group)
+        self.sampling, self.reach = WatsonSampling(points, self.kappa), len(widths) // 2
+        vertices, taps = points.shape[:2]
+        self.width = vertices * max(taps * self.channels, taps // 2 * max(widths))
+        self.body = nn.Sequential(Lift(self.channels, widths[0], group), nn.ReLU())
+        for n, (before, after) in enumerate(pairwise(widths)):
+            if n % 2:
+                self.body.append(GroupConv(before, after, group, neighbours=neighbours))
+            else:
+                self.body.append(RotatedConv(before, after, group, kernels=kernels))
+            self.body.append(nn.ReLU())
+        self.head = nn.Sequential(Project(), nn.Linear(widths[-1], len(self.classes)))
+
+    def forward(self, samples: Tensor) -> Tensor:
+        return self.head(self.body(samples))

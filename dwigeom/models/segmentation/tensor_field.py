@@ -1,0 +1,105 @@
+"""The tensor-field network in p and q of Müller et al."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise, product
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from dwigeom.io import InputError, Scan
+from dwigeom.models.base import check_widths
+from dwigeom.models.segmentation.base import Samples, SegmentationNetwork
+from dwigeom.nn import PConv, PQConv, QAverage, TensorGate, WatsonSampling
+
+
+def cube_points(count: int) -> Tensor:
+    """Return unit vectors to a cube's 6 faces, then its 8 corners, then its 12 edges."""
+    points = sorted(
+        product((1.0, 0.0, -1.0), repeat=3), key=lambda p: (1, 3, 2, 0).index(3 - p.count(0))
+    )
+    return nn.functional.normalize(torch.tensor(points[:count], dtype=torch.float64, device="cpu"))
+
+
+class TensorField(SegmentationNetwork):
+    """One layer in p and q, a mean over q, and then layers in p alone. All but the last are gated.
+
+    It reads a scan at its own directions, and is invariant to the cube's rotations of the head.
+
+    Args:
+        scalars: how many each gated layer gives.
+        vectors: likewise.
+        size: voxels to a side of every kernel.
+        points: where the first layer's result is sampled on each shell, besides q = 0: towards the
+            cube's 6 faces, 14 with its corners, or 26 with its edges too.
+    """
+
+    def __init__(
+        self,
+        scalars: Sequence[int] = (7, 20, 10, 5),
+        vectors: Sequence[int] = (4, 5, 3, 2),
+        size: int = 5,
+        points: int = 6,
+        **common: Any,
+    ) -> None:
+        check_widths(scalars=scalars)
+        check_widths(len(scalars), vectors=vectors)
+        if size not in (3, 5, 7) or points not in (6, 14, 26):
+            raise InputError(
+                f"size must be 3, 5 or 7, and points 6, 14 or 26, not {size}, {points}"
+            )
+        super().__init__(**common)
+        if len(set(self.bvals)) < len(self.bvals):
+            raise InputError(f"bvals must differ from each other, not {self.bvals}")
+        # The Watson kernel only measures a scan's anisotropy, for `standardise`.
+        self.sampling = WatsonSampling(cube_points(26), self.kappa)
+        self.radii = (0.0, *((b / max(self.bvals)) ** 0.5 for b in self.bvals))
+        self.points, self.reach = points, (len(scalars) + 1) * (size // 2)
+        self.width = 9 * len(self.radii) * (1 + points * len(self.bvals))
+
+        types = list(zip(scalars, vectors, strict=True))
+        self.gate = TensorGate(types[0])
+        self.first = PQConv((1,), self.gate.inputs, self.radii, size)
+        self.average, self.body = QAverage(types[0], self.radii), nn.Sequential()
+        types[0] = (scalars[0] + self.standardise, vectors[0])  # the depth in the brain joins here
+        for before, after in pairwise(types):
+            gate = TensorGate(after)
+            self.body.extend([PConv(before, gate.inputs, size), gate])
+        self.body.append(PConv(types[-1], (len(self.classes) - 1,), size))
+
+    def _q_out(self, like: Tensor) -> Tensor:
+        shells = (radius * cube_points(self.points).to(like) for radius in self.radii[1:])
+        return torch.cat([like.new_zeros(1, 3), *shells])
+
+    def features(self, scan: Scan) -> Samples:
+        """Return the first layer's moments over q as the channels, at each of its output points.
+
+        They have no learnt weight, and are all that the network needs of a gradient table.
+        """
+        samples = super().features(scan)
+        like, q_out, rows = samples.values, self._q_out(samples.values), []
+        for shell, radius in zip(self.shells(scan), self.radii[1:], strict=True):
+            q = radius * like.new_tensor(scan.bvecs[shell.volumes])
+            # The signal at q is also that at −q.
+            rows.append(
+                self.first.moment_matrix(torch.cat([q, -q]), q_out).unflatten(0, (2, -1)).sum(0)
+            )
+            rows += [rows[-1].sum(0, keepdim=True)] * self.standardise  # for the shell's mean
+        rows += [self.first.moment_matrix(q_out[:1], q_out)] * self.standardise  # for b = 0
+        matrix = torch.cat(rows).mT
+        if self.standardise:
+            matrix = nn.functional.pad(matrix, (0, 0, 0, 1, 0, 1))
+            matrix[-1, -1] = 1
+        return replace(samples, matrix=matrix)
+
+    def forward(self, samples: Tensor) -> Tensor:
+        q, rim = self._q_out(samples), self.first.size // 2
+        moments = samples[..., : samples.shape[-2] - self.standardise, :].mT
+        shells = moments.split([1, *[self.points] * len(self.bvals)], -2)
+        parts = map(self.first.from_moments, shells, samples.new_tensor(self.radii))
+        x = self.average(self.gate(torch.cat(list(parts), -2)), q)
+        if self.standardise:
+            x = torch.cat([samples[:, rim:-rim, rim:-rim, rim:-rim, -1, :1], x], -1)
+        # With two classes, a softmax against zero is the paper's sigmoid.
+        return nn.functional.pad(self.body(x), (1, 0))

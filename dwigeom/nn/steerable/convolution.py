@@ -1,0 +1,144 @@
+"""Steerable convolution on Ω = R³ × S² (Cortés et al., Eqs. 8 and 9)."""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from dwigeom.geometry import log, transport
+from dwigeom.nn.fields import Fields
+from dwigeom.nn.steerable import factored
+from dwigeom.nn.steerable.factored import RADIAN, neighbours
+
+_HIDDEN = 10
+
+
+class SteerableConv(nn.Module):
+    """Convolve `Fields` over a 3³ window of voxels and a hemisphere of directions.
+
+    out(p, g) = Σ w(g, g′)·K(v)·transport(in(p + Δ, g′)), where v = (Δ, 2·Log_g g′). The kernel is
+
+        K(v) = [[a, c·vᵀ], [b·v, d·I + e·vvᵀ]],
+
+    and an MLP makes a to e from ‖v‖². No weight belongs to a direction, so any table will do.
+
+    Args:
+        inputs: the numbers of scalar and of vector channels that come in.
+        outputs: the numbers that go out.
+        coupled: add terms in ⟨Δ, g⟩ and g, which have SE(3)'s symmetry and not SO(5)'s.
+
+    >>> from dwigeom.geometry import hemisphere
+    >>> out = SteerableConv((1, 0), (2, 3))(Fields.of(torch.rand(4, 5, 6, 1, 12)), hemisphere(12))
+    >>> out.scalars.shape, out.vectors.shape
+    (torch.Size([4, 5, 6, 2, 12]), torch.Size([4, 5, 6, 3, 12, 6]))
+    """
+
+    def __init__(
+        self, inputs: tuple[int, int], outputs: tuple[int, int], *, coupled: bool = False
+    ) -> None:
+        super().__init__()
+        self.inputs, self.outputs = inputs, outputs
+        (s, v), (s_out, v_out) = inputs, outputs
+        self._shapes = [(s_out, s), (v_out, s), (s_out, v), (v_out, v), (v_out, v)]
+        self._gain = (s + 2 * v) ** -0.5
+        # The hidden units start as bumps at ‖v‖² = 0, 1, 2, …, so each ring can learn by itself.
+        self.centres = nn.Parameter(torch.arange(float(_HIDDEN)))
+        self.sharpness = nn.Parameter(torch.ones(_HIDDEN))
+        self.weight = nn.Parameter(torch.randn(_HIDDEN, sum(map(math.prod, self._shapes))) / 2)
+        self.bias = nn.Parameter(torch.zeros(s_out))
+        shapes = [(s_out, s + v), (v_out, s + v), (v_out, v)] if coupled else []
+        self.coupling = nn.ParameterList(torch.randn(shape) / 2 for shape in shapes)
+        # Several processes would wait for the gradient of an empty parameter.
+        for parameter in self.parameters():
+            parameter.requires_grad_(parameter.numel() > 0)
+
+    def _radial(self, squares: Tensor) -> list[Tensor]:
+        """Return a, b, c, d and e, each (..., outputs, inputs), at squared lengths (...)."""
+        squares = squares[..., None]
+        # The ceiling keeps clear of denormal floats, on which a CPU is many times slower.
+        hidden = (-(self.sharpness * (squares - self.centres)).square().clamp_max(20)).exp()
+        damping = (1 + squares).rsqrt()  # the outer rings have more voxels, and v is longer there
+        parts = (self._gain * damping * hidden @ self.weight).split(
+            [*map(math.prod, self._shapes)], -1
+        )
+        a, b, c, d, e = (
+            x.unflatten(-1, shape) for x, shape in zip(parts, self._shapes, strict=True)
+        )
+        return [a, b, c, d, e * damping[..., None]]
+
+    def kernel(self, offsets: Tensor) -> Tensor:
+        """Return K (..., S′ + D·V′, S + D·V) at `offsets` (..., D): scalars first, then vectors.
+
+        D is 5 in a frame of the tangent space, or 6 with the sphere lying in R³.
+        """
+        a, b, c, d, e = self._radial(offsets.square().sum(-1))
+        eye = torch.eye(offsets.shape[-1], dtype=offsets.dtype, device=offsets.device)
+        to_vector = torch.einsum("...os,...i->...ois", b, offsets).flatten(-3, -2)
+        to_scalar = torch.einsum("...ov,...j->...ovj", c, offsets).flatten(-2)
+        between = torch.einsum("...ov,ij->...oivj", d, eye)
+        between = between + torch.einsum("...ov,...i,...j->...oivj", e, offsets, offsets)
+        return factored.blocks([[a, to_scalar], [to_vector, between.flatten(-2).flatten(-3, -2)]])
+
+    def _coupled_kernel(self, step: Tensor, g: Tensor) -> Tensor:
+        """Return the extra kernel, which joins each direction to itself, laid out as `kernel`."""
+        (a, c), (b, d) = (
+            [part.contiguous() for part in weight.tensor_split([self.inputs[0]], 1)]
+            for weight in (self.coupling[0], self.coupling[1])
+        )
+        dot, fibre = step @ g, torch.cat([g, 0 * g])[None]
+        across = torch.eye(3, dtype=g.dtype, device=g.device) - g.outer(g)
+        turn = nn.functional.pad(across, (0, 3, 3, 0))  # from R³ into the sphere's tangent
+        between = ~step.any() * d.kron(fibre.T @ fibre) + dot * self.coupling[2].kron(turn)
+        rows = [[dot**2 * a, dot * c.kron(fibre)], [dot * b.kron(fibre.view(6, 1)), between]]
+        return self._gain * 4 ** -(step @ step) * factored.blocks(rows)
+
+    def _check(self, fields: Fields, directions: Tensor) -> None:
+        space, count = fields.scalars.shape[:3], len(directions)
+        wanted = (*space, self.inputs[0], count), (*space, self.inputs[1], count, 6)
+        if (found := tuple(tuple(part.shape) for part in fields)) != wanted:
+            raise ValueError(f"expected scalars and vectors of shapes {wanted}, not {found}")
+
+    def reference(self, fields: Fields, directions: Tensor) -> Fields:
+        """Compute the same as a call, literally: gather each neighbour, transport it, multiply."""
+        self._check(fields, directions)
+        size, (s_out, v_out) = fields.scalars.shape[:3], self.outputs
+        scalars = nn.functional.pad(fields.scalars, (0, 0) * 2 + (1, 1) * 3)
+        vectors = nn.functional.pad(fields.vectors, (0, 0) * 3 + (1, 1) * 3)
+        (weights, signs), results = neighbours(directions), []
+        for n, g in enumerate(directions):
+            near = signs[n, :, None] * directions
+            carried = transport(near, g, signs[n, :, None] * vectors[..., 3:])
+            carried = torch.cat([vectors[..., :3], carried], -1).transpose(3, 4).flatten(4)
+            values = torch.cat([scalars.transpose(3, 4), carried], -1)
+            total = values.new_zeros(())
+            for offset in itertools.product((-1, 0, 1), repeat=3):
+                step = g.new_tensor(offset)
+                kernel = self.kernel(torch.cat([step.expand_as(near), RADIAN * log(g, near)], -1))
+                window = values[
+                    tuple(slice(1 + o, 1 + o + s) for o, s in zip(offset, size, strict=True))
+                ]
+                total = total + torch.einsum(
+                    "xyzmi,moi->xyzo", window, weights[n, :, None, None] * kernel
+                )
+                if self.coupling:
+                    total = total + window[..., n, :] @ self._coupled_kernel(step, g).T
+            results.append(total)
+        out = torch.stack(results, -1)
+        vectors = out[:, :, :, s_out:].unflatten(3, (v_out, 6)).transpose(-1, -2)
+        return Fields(out[:, :, :, :s_out] + self.bias[:, None], vectors)
+
+    def forward(
+        self, fields: Fields, directions: Tensor, then: Callable[[Fields], Fields] | None = None
+    ) -> Fields:
+        """Convolve fields sampled at unit `directions` (N, 3), and apply a pointwise `then`.
+
+        A large volume goes slab by slab, and its moment sums are made again in the backward pass.
+        """
+        self._check(fields, directions)
+        coupling = [self._gain * weight for weight in self.coupling]
+        plan = factored.Plan(
+            directions, *factored.matrices(self._radial, directions), self.bias, coupling
+        )
+        return factored.convolve(fields, plan, then)

@@ -1,0 +1,157 @@
+"""The fast form of the steerable convolution: moment sums in space, then matrix products.
+
+Seen from R³, a scalar and the two components of a tangent to the sphere are all scalars, so they
+share one product, and the three spatial components share another. Tangents are put in frames
+here alone, which saves a third of the arithmetic.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from dwigeom.geometry import log, transport
+from dwigeom.nn.fields import Fields, join
+from dwigeom.nn.steerable.moments import along, first_moments, rings, second_moments
+from dwigeom.warp.recompute import recompute
+
+RADIAN = 2.0  # voxels: the scale that makes one length of an offset in position and in direction
+_SLAB = 2**24  # numbers in the moment sums of one slab; a larger volume is done in several
+
+
+class Plan(NamedTuple):
+    """A layer's weights, worked out for one table."""
+
+    directions: Tensor
+    to_plain: Tensor
+    to_spatial: Tensor
+    bias: Tensor
+    coupling: list[Tensor]
+
+
+def neighbours(directions: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each source's weight (N, N), and the sign that brings it nearer, for each target.
+
+    The window is cos²θ. It vanishes at 90°, the one place where g′ and −g′ are equally near.
+    """
+    cosine = directions @ directions.T
+    return cosine**2 / (cosine**2).sum(1, keepdim=True), 1 - 2 * (cosine < 0).to(cosine.dtype)
+
+
+def blocks(rows: list[list[Tensor]]) -> Tensor:
+    return torch.cat([torch.cat(row, -1) for row in rows], -2)
+
+
+def _frames(directions: Tensor) -> Tensor:
+    """Return two orthonormal tangents (N, 2, 3) at each direction. Any choice gives one result."""
+    eye = torch.eye(3, dtype=directions.dtype, device=directions.device)
+    first = torch.linalg.cross(directions, eye[directions.abs().argmin(1)])
+    first = torch.nn.functional.normalize(first, dim=1)
+    return torch.stack([first, torch.linalg.cross(directions, first)], 1)
+
+
+def matrices(radial: Callable[[Tensor], list[Tensor]], directions: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the matrices from moment sums to the outputs that are not spatial, and that are.
+
+    Indices: r ring, n target and m source direction, i input and o output, a and b their frames.
+    """
+    (weights, signs), frames = neighbours(directions), _frames(directions)
+    near, g = signs[..., None] * directions, directions[:, None]
+    t = RADIAN * torch.einsum("nax,nmx->nma", frames, log(g, near))
+    carried = transport(near[:, :, None], g[:, None], signs[..., None, None] * frames)
+    turn = torch.einsum("nax,nmbx->nmab", frames, carried)
+    seen = torch.einsum("nma,nmab->nmb", t, turn)  # ⟨v, ·⟩ in the source's frame
+    squares = torch.arange(4, device=t.device)[:, None, None] + t.square().sum(-1)
+    a, b, c, d, e = (x * weights[..., None, None] for x in radial(squares))
+
+    def block(values: Tensor, tensor: Tensor | None = None) -> Tensor:
+        """(r, n, m, o, i) times (n, m, a, b) gives (r, b·i·m, a·o·n)."""
+        values = values.permute(0, 4, 2, 3, 1)[:, None, :, :, None]
+        if tensor is not None:
+            values = values * tensor.permute(3, 1, 2, 0)[:, None, :, :, None]
+        return values.flatten(4).flatten(1, 3)
+
+    t, seen = t[..., None], seen[:, :, None]
+    plain = [
+        blocks([[block(a), block(b, t)], [block(c, seen), block(d, turn) + block(e, t * seen)]]),
+        blocks([[block(c[1:]), block(e[1:], t)]]),
+    ]
+    spatial = [blocks([[block(b[1:])], [block(e[1:], seen)]]), block(d), block(e[1:])]
+    first, second = (torch.cat([x.flatten(0, 1) for x in parts]) for parts in (plain, spatial))
+    return first, second
+
+
+def _dot(parts: Sequence[Tensor], vectors: Tensor) -> Tensor:
+    """Return Σₖ partsₖ·vectors[:, k] for fields (X, Y, Z, C, N) and one vector per direction."""
+    weights = vectors.T[:, None].repeat(1, parts[0].shape[3], 1)
+    total = parts[0] * weights[0]
+    for part, weight in zip(parts[1:], weights[1:], strict=True):
+        total = torch.addcmul(total, part, weight)
+    return total
+
+
+def _multiply(parts: list[Tensor], keep: slice, matrix: Tensor) -> Tensor:
+    count = parts[0].shape[4]
+    out = torch.cat([part[keep] if keep.stop else part for part in parts], 3).flatten(3) @ matrix
+    return out.unflatten(3, (matrix.shape[1] // count, count))
+
+
+def _coupled(scalars: Tensor, u: Sequence[Tensor], plan: Plan, keep: slice) -> list[Tensor]:
+    """Return what the terms in ⟨Δ, g⟩ add to the scalars, and to each of the six components."""
+    g = plan.directions
+    eye = torch.eye(len(g), dtype=g.dtype, device=g.device)
+    to_scalars, to_along, to_turn = (weight.kron(eye).T for weight in plan.coupling)
+    slope = [along(x, g, 1) for x in u] if u[0].numel() else u
+    stretch = _dot(slope, g)
+    forward = _multiply([along(scalars, g, 1), _dot(u, g)], keep, to_along)
+    return [
+        _multiply([along(scalars, g, 2), stretch], keep, to_scalars),
+        *(_dot([forward], g[:, axis, None]) for axis in range(3)),
+        *(
+            _multiply([slope[axis] - _dot([stretch], g[:, axis, None])], keep, to_turn)
+            for axis in range(3)
+        ),
+    ]
+
+
+def _slab(fields: Fields, plan: Plan, keep: slice) -> Fields:
+    frames, parts = _frames(plan.directions), fields.vectors.unbind(-1)
+    u, plain, divergence = parts[:3], fields.scalars, []
+    if has_vectors := bool(fields.vectors.numel()):
+        plain = torch.cat([plain, *(_dot(parts[3:], frame) for frame in frames.unbind(1))], 3)
+        slopes = [first_moments(u[axis], axis) for axis in range(3)]
+        divergence = [x + y + z for x, y, z in zip(*slopes, strict=True)]
+    vectors = []
+    for axis in range(3):
+        own = rings(u[axis]) + second_moments(u, axis) if has_vectors else []
+        vectors.append(_multiply(first_moments(plain, axis) + own, keep, plan.to_spatial))
+    widths = [len(plan.bias), *[vectors[0].shape[3]] * 2]
+    scalars, *tangent = _multiply(rings(plain) + divergence, keep, plan.to_plain).split(widths, 3)
+    out = [scalars + plan.bias[:, None].repeat(1, len(frames)), *vectors]
+    out += [_dot(tangent, column) for column in frames.unbind(2)]
+    if plan.coupling:
+        out = [a + b for a, b in zip(out, _coupled(fields.scalars, u, plan, keep), strict=True)]
+    return Fields(out[0], torch.stack(out[1:]).movedim(0, -1))
+
+
+def convolve(fields: Fields, plan: Plan, then: Callable[[Fields], Fields] | None) -> Fields:
+    def slab(keep: slice, scalars: Tensor, vectors: Tensor, *parts: Any) -> tuple[Tensor, ...]:
+        out = _slab(Fields(scalars, vectors), Plan._make([*parts[:4], list(parts[4:])]), keep)
+        return tuple(then(out) if then else out)
+
+    parts = (*plan[:4], *plan.coupling)
+    size, *face = fields.scalars.shape[:3]
+    width = len(plan.to_plain) + 3 * len(plan.to_spatial) + 4 * plan.to_plain.shape[1]
+    thickness = max(4, _SLAB // (width * math.prod(face)))
+    if thickness >= size:
+        return Fields(*slab(slice(None), *fields, *parts))
+    slabs = []
+    for start in range(0, size, thickness):
+        low = max(start - 1, 0)
+        part = (x[low : start + thickness + 1] for x in fields)
+        keep = slice(start - low, start - low + thickness)
+        slabs.append(Fields(*recompute(partial(slab, keep), *part, *parts)))
+    return join(slabs, 0)

@@ -1,0 +1,117 @@
+"""The fixed parts of a tensor-field kernel: radial functions, harmonics and their couplings.
+
+A tensor of order l has 2l + 1 components, in e3nn's basis. For l = 1 those are x, y and z.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dwigeom.nn.spherical import o3
+
+
+class Path(NamedTuple):
+    """One basis kernel: its order, the orders of its p and q parts, and its bump in ‖p‖."""
+
+    filter: int
+    p: int
+    q: int
+    bump: int
+
+
+def bump_count(size: int) -> int:
+    return 1 if size == 1 else max(3, size // 2 + 1)
+
+
+def paths(out: int, into: int, size: int, with_q: bool) -> list[Path]:
+    """List the ways from order `into` to order `out`. The bump at zero has no direction."""
+    return [
+        Path(order, p, q, bump)
+        for order in range(abs(out - into), out + into + 1)
+        for p in range(max(order - 1, 0), order + 2)
+        for q in (range(max(order - 1, 0), order + 2) if with_q else [0])
+        for bump in range(p > 0, bump_count(size))
+        if abs(p - q) <= order <= p + q
+    ]
+
+
+def window(size: int, like: Tensor) -> Tensor:
+    """Return p_out − p_in (size³, 3) in voxels, for the input voxels in a convolution's order."""
+    steps = size // 2 - torch.arange(size, dtype=like.dtype, device=like.device)
+    return torch.cartesian_prod(steps, steps, steps)
+
+
+def bumps(size: int, like: Tensor) -> Tensor:
+    """Return cos² bumps (size³, K) about 0, 1, 2, … voxels from the middle, of unit length."""
+    centres = torch.arange(bump_count(size), dtype=like.dtype, device=like.device)
+    gaps = window(size, like).norm(dim=1, keepdim=True) - centres
+    values = (math.pi / 2 * gaps).cos().square() * (gaps.abs() < 1)
+    return values / values.norm(dim=0)
+
+
+def gaussians(q: Tensor, radii: Sequence[float]) -> Tensor:
+    """Return one Gaussian in ‖q‖ for each radius, (Q, K), a third as wide as the smallest gap."""
+    centres = q.new_tensor(radii)
+    width = centres.sort().values.diff().min() / 3 if len(radii) > 1 else 1
+    return (-(((q.norm(dim=1, keepdim=True) - centres) / width) ** 2 / 2).clamp_max(40)).exp()
+
+
+def shell_means(q: Tensor, radii: Sequence[float]) -> Tensor:
+    """Return those Gaussians, scaled so that a sum over q is a mean in each shell of any table."""
+    values = gaussians(q, radii)
+    same = values.argmax(1, keepdim=True) == torch.arange(len(radii), device=q.device)
+    return values / (same * same.sum(0)).sum(1, keepdim=True)
+
+
+def angular(order: int, offsets: Tensor) -> Tensor:
+    """Return Y_l (..., 2l + 1) of the offsets' directions. A zero offset has order 0 only."""
+    length = offsets.norm(dim=-1, keepdim=True)
+    units = offsets / length.clamp_min(1e-5) * (length > 1e-5)
+    return o3().spherical_harmonics(order, units, False, "component")
+
+
+@cache
+def _coupling(out: int, first: int, second: int) -> Tensor:
+    with torch.device("cpu"), torch.inference_mode(False):
+        return math.sqrt(2 * out + 1) * o3().wigner_3j(out, first, second, dtype=torch.float64)
+
+
+def coupling(out: int, first: int, second: int, like: Tensor) -> Tensor:
+    """Return the Clebsch–Gordan coefficients that make order `out` from two others."""
+    return _coupling(out, first, second).to(like)
+
+
+@cache
+def spatial_basis(out: int, into: int, size: int, highest_q: int) -> Tensor:
+    """Return each path's kernel but for its q part: (paths, m_out, harmonic of q, m_in, size³)."""
+    with torch.device("cpu"), torch.inference_mode(False):
+        like, found = torch.zeros((), dtype=torch.float64), paths(out, into, size, highest_q > 0)
+        basis = like.new_zeros(len(found), 2 * out + 1, (highest_q + 1) ** 2, 2 * into + 1, size**3)
+        for kernel, (order, p, q, bump) in zip(basis, found, strict=True):
+            kernel[:, q**2 : (q + 1) ** 2] = torch.einsum(
+                "ofi,fpq,xp,x->oqix",
+                coupling(out, order, into, like),
+                coupling(order, p, q, like),
+                angular(p, window(size, like)),
+                bumps(size, like)[:, bump],
+            )
+        return basis
+
+
+def tensor_rotation(types: Sequence[int], rotation: Tensor) -> Tensor:
+    """Return the matrix (D, D) by which a `rotation` (3, 3) turns features of these `types`.
+
+    `types` counts the channels of order 0, 1, 2, …, which lie one after another in that order.
+
+    >>> tensor_rotation((1, 1), torch.eye(3).roll(1, 0)).round().abs().argmax(1)
+    tensor([0, 3, 1, 2])
+    """
+    blocks = [rotation.new_ones(1, 1)]
+    for order in range(1, len(types)):  # each order is a part of the one before times a vector
+        c = coupling(order, order - 1, 1, rotation)
+        blocks.append(torch.einsum("aij,ik,jl,bkl->ab", c, blocks[-1], rotation, c))
+    return torch.block_diag(*(b for b, n in zip(blocks, types, strict=True) for _ in range(n)))

@@ -1,0 +1,244 @@
+"""Tensor-field layers in position and in q-space (Müller et al., 2021).
+
+Features are (B, X, Y, Z, Q, D), or (B, X, Y, Z, D) without q. Their `types` count the channels of
+order 0, 1, 2, …, so (7, 4) is seven scalars and then four vectors, and D = 19.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from dwigeom.nn.fields import FieldNorm, Fields, gate
+from dwigeom.nn.tensor_field import basis
+
+
+def _sizes(types: Sequence[int]) -> list[int]:
+    return [count * (2 * order + 1) for order, count in enumerate(types)]
+
+
+def _convolve(x: Tensor, kernel: Tensor) -> Tensor:
+    x, kernel = (t.contiguous(memory_format=torch.channels_last_3d) for t in (x, kernel))
+    return nn.functional.conv3d(x, kernel)
+
+
+def _check(x: Tensor, *last: int) -> None:
+    if x.ndim != 4 + len(last) or x.shape[4:] != last:
+        raise ValueError(f"expected features (B, X, Y, Z, *{last}), not {tuple(x.shape)}")
+
+
+class _Convolution(nn.Module):
+    """The weights that both layers have, and the kernel that they make on the q-moments."""
+
+    def __init__(
+        self, inputs: Sequence[int], outputs: Sequence[int], size: int, shells: int, with_q: bool
+    ) -> None:
+        super().__init__()
+        if size < 1 or size % 2 == 0:
+            raise ValueError(f"size must be odd, not {size}")
+        if not any(inputs) or not any(outputs) or min(*inputs, *outputs) < 0:
+            raise ValueError(f"types must count some channels, not {inputs} and {outputs}")
+        self.inputs, self.outputs, self.size = tuple(inputs), tuple(outputs), size
+        self.highest_q = (len(inputs) + len(outputs) - 1) * with_q
+        self.weights, self.bias = nn.ParameterDict(), nn.Parameter(torch.zeros(outputs[0]))
+        for out, into, paths in self._blocks():
+            # Starting mostly at the middle voxel keeps small things from being blurred away.
+            scale = torch.tensor([0.3 if path.bump else 1.0 for path in paths])[:, None, None]
+            weight = scale * torch.randn(outputs[out], inputs[into], len(paths), shells, shells)
+            self.weights[f"{out}_{into}"] = weight / (sum(inputs) * shells) ** 0.5
+
+    def _blocks(self) -> Iterator[tuple[int, int, list[basis.Path]]]:
+        for (out, m), (into, n) in product(enumerate(self.outputs), enumerate(self.inputs)):
+            if m and n:
+                yield out, into, self._paths(out, into)
+
+    def _paths(self, out: int, into: int) -> list[basis.Path]:
+        return basis.paths(out, into, self.size, self.highest_q > 0)
+
+    def _spatial_kernel(self, radial: Tensor) -> Tensor:
+        """Return (D′, moments·D, k, k, k), for outputs whose Gaussians in ‖q‖ are `radial`."""
+        rows: dict[int, list[Tensor]] = {}
+        for out, into, _ in self._blocks():
+            weight = torch.einsum("cdtsr,s->cdtr", self.weights[f"{out}_{into}"], radial)
+            fixed = basis.spatial_basis(out, into, self.size, self.highest_q).to(weight)
+            block = torch.einsum("cdtr,tohix->corhdix", weight, fixed)
+            rows.setdefault(out, []).append(block.flatten(4, 5).flatten(2, 3).flatten(0, 1))
+        kernel = torch.cat([torch.cat(row, 2) for row in rows.values()])
+        return kernel.view(len(kernel), -1, *[self.size] * 3)
+
+    def _biased(self, x: Tensor) -> Tensor:
+        return x + nn.functional.pad(self.bias, (0, x.shape[-1] - len(self.bias)))
+
+
+class PConv(_Convolution):
+    """An unpadded steerable convolution over voxels, from features (B, X, Y, Z, D) to D′.
+
+    Its kernel is a learnt sum of φ_k(‖p‖)·Y_l(p), each coupled to the input by Clebsch–Gordan.
+
+    >>> PConv((2, 1), (3, 0, 1), size=3)(torch.ones(1, 4, 5, 6, 5)).shape
+    torch.Size([1, 2, 3, 4, 8])
+    """
+
+    def __init__(self, inputs: Sequence[int], outputs: Sequence[int], size: int = 5) -> None:
+        super().__init__(inputs, outputs, size, 1, False)
+
+    def kernel(self) -> Tensor:
+        """Return the kernel (D′, D, k, k, k), as `conv3d` takes it."""
+        return self._spatial_kernel(self.bias.new_ones(1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        _check(x, sum(_sizes(self.inputs)))
+        return self._biased(_convolve(x.movedim(-1, 1), self.kernel()).movedim(1, -1))
+
+
+class PQConv(_Convolution):
+    """An unpadded convolution over voxels and q, equivariant when both turn together.
+
+    The kernel is a learnt sum of φ(‖Δp‖)·φ(‖q_out‖)·φ(‖q_in‖)·[Y(Δp) ⊗ Y(Δq)], where Δ is output
+    less input. The sum over q_in is a mean in each shell, so the weights fit any table.
+
+    Args:
+        inputs: the types that come in.
+        outputs: the types that go out.
+        radii: the values of ‖q‖ that each get a Gaussian, such as 0 and one for each shell.
+        size: voxels to a side of the kernel.
+        angular: "product" as above, or "difference" for Y(Δp − Δq), which the paper also tried.
+            That one does not factor, and so always makes its dense kernel.
+
+    >>> q = torch.cat([torch.zeros(1, 3), torch.eye(3)])
+    >>> PQConv((1,), (2, 1), size=3)(torch.ones(1, 3, 4, 5, 4, 1), q, q[:2]).shape
+    torch.Size([1, 1, 2, 3, 2, 5])
+    """
+
+    def __init__(
+        self,
+        inputs: Sequence[int],
+        outputs: Sequence[int],
+        radii: Sequence[float] = (0.0, 1.0),
+        size: int = 5,
+        *,
+        angular: Literal["product", "difference"] = "product",
+    ) -> None:
+        if angular not in ("product", "difference"):
+            raise ValueError(f"angular must be 'product' or 'difference', not {angular!r}")
+        if not len(radii) == len(set(radii)) > 0:
+            raise ValueError(f"radii must be one or more different lengths, not {radii}")
+        self.radii, self.angular = tuple(radii), angular
+        super().__init__(inputs, outputs, size, len(radii), True)
+
+    def _paths(self, out: int, into: int) -> list[basis.Path]:
+        if self.angular == "product":
+            return super()._paths(out, into)
+        orders, bumps = range(abs(out - into), out + into + 1), range(basis.bump_count(self.size))
+        return [basis.Path(order, 0, 0, bump) for order, bump in product(orders, bumps)]
+
+    def kernel(self, q_in: Tensor, q_out: Tensor) -> Tensor:
+        """Return the dense kernel (Q′, D′, Q, D, k, k, k), term by term as the paper writes it."""
+        dp, dq = basis.window(self.size, q_in), q_out[:, None] - q_in
+        bumps, outer = basis.bumps(self.size, q_in), basis.gaussians(q_out, self.radii)
+        inner = basis.shell_means(q_in, self.radii)
+        rows: dict[int, list[Tensor]] = {}
+        for out, into, paths in self._blocks():
+            weights = self.weights[f"{out}_{into}"]
+            shape = len(weights), 2 * out + 1, len(q_in), weights.shape[1], 2 * into + 1
+            block = q_in.new_zeros(len(q_out), *shape, len(dp))
+            for (order, p, q, bump), weight in zip(paths, weights.unbind(2), strict=True):
+                if self.angular == "difference":
+                    y = basis.angular(order, dp - dq[:, :, None])
+                else:
+                    parts = basis.angular(p, dp), basis.angular(q, dq)
+                    y = torch.einsum("fpq,xp,abq->abxf", basis.coupling(order, p, q, dp), *parts)
+                y = torch.einsum("ofi,abxf->abxoi", basis.coupling(out, order, into, dp), y)
+                radial = torch.einsum("cdsr,as,br->abcd", weight, outer, inner)
+                block = block + torch.einsum(
+                    "abcd,abxoi->acobdix", radial, y * bumps[:, bump, None, None]
+                )
+            rows.setdefault(out, []).append(block.flatten(4, 5).flatten(1, 2))
+        kernel = torch.cat([torch.cat(row, 3) for row in rows.values()], 1)
+        return kernel.unflatten(-1, [self.size] * 3)
+
+    def reference(self, x: Tensor, q_in: Tensor, q_out: Tensor) -> Tensor:
+        """Compute the same as a call, by one convolution with the dense kernel."""
+        _check(x, len(q_in), sum(_sizes(self.inputs)))
+        kernel = self.kernel(q_in, q_out).flatten(2, 3).flatten(0, 1)
+        out = _convolve(x.flatten(-2).movedim(-1, 1), kernel).movedim(1, -1)
+        return self._biased(out.unflatten(-1, (len(q_out), -1)))
+
+    def moment_matrix(self, q_in: Tensor, q_out: Tensor) -> Tensor:
+        """Return the q part of every basis kernel, (Q, Q′, M). It has no learnt weight."""
+        offsets = q_out - q_in[:, None]
+        y = torch.cat([basis.angular(order, offsets) for order in range(self.highest_q + 1)], -1)
+        inner = basis.shell_means(q_in, self.radii)
+        return (inner[:, None, :, None] * y[:, :, None]).flatten(2)
+
+    def from_moments(self, moments: Tensor, radius: Tensor) -> Tensor:
+        """Finish from moments (B, X, Y, Z, Q′, M·D), for output points that share one ‖q‖."""
+        radial = basis.gaussians(nn.functional.pad(radius.view(1, 1), (0, 2)), self.radii)[0]
+        out = _convolve(
+            moments.permute(0, 4, 5, 1, 2, 3).flatten(0, 1), self._spatial_kernel(radial)
+        )
+        return self._biased(out.unflatten(0, (len(moments), -1)).permute(0, 3, 4, 5, 1, 2))
+
+    def forward(self, x: Tensor, q_in: Tensor, q_out: Tensor) -> Tensor:
+        """Convolve features sampled at `q_in` (Q, 3), and sample the result at `q_out` (Q′, 3)."""
+        if self.angular == "difference":
+            return self.reference(x, q_in, q_out)
+        _check(x, len(q_in), sum(_sizes(self.inputs)))
+        matrix, lengths, parts = self.moment_matrix(q_in, q_out), q_out.norm(dim=1), []
+        # A shell shares one spatial kernel. A few of its points at a time keep the moments small.
+        shells = (
+            (lengths / (64 * torch.finfo(lengths.dtype).eps)).round().unique(return_inverse=True)[1]
+        )
+        groups = [
+            g for shell in shells.unique() for g in (shells == shell).nonzero()[:, 0].split(8)
+        ]
+        for group in groups:
+            moments = torch.einsum("bxyzqd,qam->bxyzamd", x, matrix[:, group]).flatten(-2)
+            parts.append(self.from_moments(moments, lengths[group[0]]))
+        return torch.cat(parts, -2)[..., torch.cat(groups).argsort(), :]
+
+
+class QAverage(nn.Module):
+    """Remove q by a learnt mean, whose weight for each channel depends on ‖q‖ alone."""
+
+    def __init__(self, types: Sequence[int], radii: Sequence[float] = (0.0, 1.0)) -> None:
+        super().__init__()
+        self.types, self.radii = tuple(types), tuple(radii)
+        self.weight = nn.Parameter((1 + torch.randn(len(radii), sum(types)) / 2) / len(radii))
+
+    def forward(self, x: Tensor, q: Tensor) -> Tensor:
+        _check(x, len(q), sum(_sizes(self.types)))
+        radial = basis.shell_means(q, self.radii)
+        parts = enumerate((radial @ self.weight).split(self.types, 1))
+        return (x * torch.cat([w.repeat_interleave(2 * n + 1, 1) for n, w in parts], 1)).sum(-2)
+
+
+class TensorGate(nn.Module):
+    """`FieldNorm` and then `gate`, for tensors of any order. It gives features of these `types`.
+
+    Attributes:
+        inputs: the types that it takes, which have one more scalar for each other channel.
+    """
+
+    def __init__(self, types: Sequence[int]) -> None:
+        super().__init__()
+        self.inputs, self.outputs = (sum(types), *types[1:]), tuple(types)
+        self.norm = FieldNorm(sum(types), sum(types[1:]))
+
+    def forward(self, x: Tensor) -> Tensor:
+        flat, widest = x.reshape(-1, 1, 1, x.shape[-1]), 2 * len(self.inputs) - 1
+        scalars, *tensors = flat.split(_sizes(self.inputs), -1)
+        # Zeros change no length, so every order can pass as a vector of the highest.
+        padded = [
+            nn.functional.pad(
+                part.unflatten(-1, (self.inputs[n], 1, 2 * n + 1)), (0, widest - 2 * n - 1)
+            )
+            for n, part in enumerate(tensors, 1)
+        ]
+        vectors = torch.cat([flat.new_zeros(len(flat), 1, 1, 0, 1, widest), *padded], 3)
+        scalars, vectors = gate(self.norm(Fields(scalars[..., None], vectors)))
+        parts = enumerate(vectors.split(self.inputs[1:], 3) if tensors else (), 1)
+        out = [scalars.flatten(1), *(part[..., : 2 * n + 1].flatten(1) for n, part in parts)]
+        return torch.cat(out, 1).view(*x.shape[:-1], -1)

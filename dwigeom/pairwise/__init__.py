@@ -1,0 +1,5 @@
+"""Registration of one pair by optimisation, with no trained weights.
+
+Read `schedule.py` first. It extracts `features.py`, runs the stages of `linear.py` and `flow.py`
+with the optimiser of `lbfgs.py`, and leaves `doubts.py` to judge the result.
+"""

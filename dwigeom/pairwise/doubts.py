@@ -1,0 +1,41 @@
+"""Signs that a registration has failed."""
+
+import numpy as np
+import torch
+
+from dwigeom.geometry import Grid, sample, transform_points
+from dwigeom.io import Scan
+from dwigeom.pairwise.schedule import Alignment
+
+# The best loss is above −1 against noise, below −2 for two people, and −5.6 for a scan and itself.
+_UNRELATED, _ALIKE = -1.2, -2.5
+
+
+def doubts(moving: Scan, fixed: Scan, alignment: Alignment) -> list[str]:
+    """Return a sentence for each sign of failure, for two scans that have masks."""
+    found, matrix = [], alignment.matrix
+    inside = np.argwhere(np.array(fixed.mask))
+    points = matrix.new_tensor(inside[:: max(len(inside) // 50_000, 1)])
+    points = transform_points(matrix.new_tensor(fixed.affine), points)
+    brain, scale = matrix.new_tensor(np.array(moving.mask)), abs(float(matrix.det()))
+    shared = float(
+        sample(brain, Grid(brain.shape, moving.affine), transform_points(matrix, points)).mean()
+    )
+    ours, theirs = (np.array(s.mask).sum() * abs(np.linalg.det(s.affine)) for s in (moving, fixed))
+    less, more = sorted([shared, shared * theirs * scale / ours])
+    if not (less > 0.25 and more > 0.7):
+        found.append(f"little overlap: the aligned brains share {less:.0%} of the larger one")
+    if not 0.4 < scale < 2.5:
+        found.append(f"the brain's volume was changed by a factor of {1 / max(scale, 1e-9):.2g}")
+    if alignment.flows:
+        flow = alignment.flows[0]
+        volume = sample(flow.determinant(), flow.grid, points, nearest=True, outside="border")
+        if (folded := float(torch.logical_not(volume > 0).float().mean())) > 1e-4:
+            found.append(f"the warp folds in {folded:.2%} of the brain")
+    stages = list(alignment.losses.values())
+    best = min(losses[-1] for losses in stages)
+    if not best < _ALIKE and not any(losses[-1] < losses[0] - 0.01 for losses in stages):
+        found.append("the loss did not fall")
+    elif not best < _UNRELATED:
+        found.append("the loss stayed high, so the aligned scans are hardly alike")
+    return found

@@ -1,1 +1,0 @@
-"""Registration of one pair by optimisation, with no trained weights."""

@@ -1,1 +1,0 @@
-"""Recipes, the one training loop, and scoring what it made."""

@@ -1,0 +1,126 @@
+"""From a recipe to its cohort, and from a cohort to the examples of each step."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from dwigeom import datasets
+from dwigeom.datasets import Cohort
+from dwigeom.datasets.folders import cohort_of
+from dwigeom.datasets.layouts import find_subjects
+from dwigeom.datasets.simulation.cohorts import varied_cohort
+from dwigeom.io import InputError
+from dwigeom.io.atomic import PathLike
+from dwigeom.io.errors import warn
+from dwigeom.models import RegistrationNetwork
+from dwigeom.signal.mask import masked
+from dwigeom.training.prepared import Prepared
+from dwigeom.training.recipe import Recipe
+
+_KEPT_BYTES = 2**31  # of features in memory; the rest are made again from the cache each time
+
+
+def open_cohort(recipe: Recipe, data: PathLike | None = None) -> Cohort:
+    """Return the subjects of a recipe or, with `data`, those of an HCP or BIDS folder.
+
+    A recipe whose source is "folder" reads `DWIGEOM_HCP` by default. If the folder has fewer
+    subjects than the recipe asks for, the splits shrink in proportion, with a warning. A recipe
+    for lesions reads `DWIGEOM_LESIONS`, and its subjects' `tissue` is 2 in them and 1 elsewhere.
+    """
+    cohort = _subjects(recipe, data)
+    if recipe.data.target == "tissue":
+        return cohort
+
+    def load(name: str) -> datasets.Subject:
+        subject = cohort[name]
+        if subject.lesions is None:
+            raise InputError(f"{name}: has no lesion mask; give an empty one if it has no lesions")
+        return replace(subject, tissue=masked(subject.scan)[1] * (subject.lesions + np.uint8(1)))
+
+    return replace(cohort, _load=load)
+
+
+def shrunk(counts: dict[str, int], found: int) -> dict[str, int]:
+    """Share `found` subjects out in proportion, so that no split which had some is left empty."""
+    total = sum(counts.values())
+    validation = min(max(1, counts["validation"] * found // total), found - 2)
+    test = min(max(1, counts["test"] * found // total), counts["test"], found - 1 - validation)
+    return {"train": found - validation - test, "validation": validation, "test": test}
+
+
+def _subjects(recipe: Recipe, data: PathLike | None) -> Cohort:
+    wanted = recipe.data
+    counts = {"train": wanted.train, "validation": wanted.validation, "test": wanted.test}
+    if data is None and wanted.source == "copies":
+        return datasets.copy_cohort(**counts, seed=wanted.seed)
+    if data is None and wanted.source == "simulated":
+        size, bvals = recipe.model["voxel_size"], recipe.model.get("bvals", (1000,))
+        lesions = wanted.target == "lesions"
+        return datasets.simulated_cohort(
+            **counts, seed=wanted.seed, voxel_size=size, bvals=bvals, lesions=lesions
+        )
+    if data is None and wanted.source == "varied":
+        return varied_cohort(**counts, seed=wanted.seed)
+    if data is None and wanted.source == "scan":
+        raise InputError("this recipe learns from one scan of yours: pass --data and --labels")
+    if data is not None and Path(data).is_file():
+        raise InputError(
+            f"{data}: is a file; give a folder of scans, or --labels to learn from one"
+        )
+    variable = "DWIGEOM_LESIONS" if wanted.target == "lesions" else "DWIGEOM_HCP"
+    if not (data := data or os.environ.get(variable)):
+        raise InputError(f"this recipe needs a folder of scans: pass --data or set {variable}")
+    subjects = find_subjects(data)
+    found = len(subjects) - 1
+    if 3 <= found < (total := sum(counts.values())):
+        counts = shrunk(counts, found)
+        warn(
+            f"{data}: has fewer subjects than the recipe's {total + 1}, so the splits shrank to "
+            + ", ".join(f"{count} ({key})" for key, count in counts.items())
+        )
+    return cohort_of(data, subjects, **counts)
+
+
+class Pairs:
+    """The (moving, fixed) features of a registration run.
+
+    Example n depends on the seed and on n alone. That is all it takes for a resumed run, or one
+    on more processes, to see the same data.
+    """
+
+    def __init__(self, prepared: Prepared, model: RegistrationNetwork, recipe: Recipe) -> None:
+        self.prepared, self.model, self.recipe = prepared, model, recipe
+        self.cohort = prepared.cohort
+        self.epoch, self.held_out = len(self.cohort.train), len(self.cohort.validation)
+        self._kept: dict[str, Tensor] = {}
+
+    def _features(self, name: str) -> Tensor:
+        if name in self._kept:
+            return self._kept[name]
+        features = self.model.features(self.prepared[name]).cpu()
+        if (len(self._kept) + 1) * features.nbytes <= _KEPT_BYTES:
+            self._kept[name] = features
+        return features
+
+    def train(self, index: int) -> tuple[Tensor, ...]:
+        epoch, place = divmod(index, self.epoch)
+        random = np.random.default_rng([self.recipe.training.seed, epoch])
+        moving, fixed = (
+            self.cohort.train[random.permutation(self.epoch)[place]],
+            self.cohort.reference,
+        )
+        if self.recipe.data.pairs == "any":
+            others = [fixed, *(name for name in self.cohort.train if name != moving)]
+            fixed = others[random.integers(len(others), size=self.epoch)[place]]
+        pair = self._features(moving), self._features(fixed)
+        if not (size := self.recipe.training.crop):
+            return pair
+        room = np.maximum(np.array(pair[0].shape[:3]) - size, 0)
+        corner = np.random.default_rng([self.recipe.training.seed, epoch, place]).integers(room + 1)
+        return tuple(x[tuple(slice(start, start + size) for start in corner)] for x in pair)
+
+    def validation(self, index: int) -> tuple[Tensor, ...]:
+        return self._features(self.cohort.validation[index]), self._features(self.cohort.reference)

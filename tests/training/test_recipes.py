@@ -1,0 +1,71 @@
+import pytest
+
+from dwigeom import InputError, models
+from dwigeom.tasks import load_recipe
+from dwigeom.training.examples import shrunk
+from dwigeom.training.recipe import SHIPPED, Training
+
+TEXT = (SHIPPED / "voxelmorph-quick.toml").read_text()
+
+
+@pytest.mark.parametrize("name", models.names())
+def test_the_profile_chooses_the_recipe(name, monkeypatch):
+    monkeypatch.delenv("DWIGEOM_PROFILE", raising=False)
+    assert load_recipe(name) == load_recipe(SHIPPED / f"{name}-quick.toml")
+    monkeypatch.setenv("DWIGEOM_PROFILE", "full")
+    monkeypatch.setenv("DWIGEOM_MAX_STEPS", "3")
+    full = load_recipe(name)
+    subjects = 349 if name in models.names("registration") else {"pq-tensor-field": 38}.get(name, 1)
+    assert (full.data.source, full.data.train, full.training.max_steps) == ("folder", subjects, 3)
+    assert load_recipe(full) == full
+    monkeypatch.setenv("DWIGEOM_VOXEL_SIZE", "10")
+    coarse = load_recipe(name)
+    assert coarse.model["voxel_size"] == 10
+    assert not full.data.shape or 4 * coarse.data.shape[1] == full.data.shape[1]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_recipe_saved_on_windows(tmp_path, encoding):
+    (tmp_path / "r.toml").write_text(TEXT, encoding, newline="\r\n")
+    assert load_recipe(tmp_path / "r.toml") == load_recipe("voxelmorph-quick")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("learning_rate", "learning_rat", "training.learning_rat is not .* mean learning_rate"),
+        ("epochs =", "# epochs =", "training.epochs is missing"),
+        ("epochs =", "epochs = 0 #", "epochs must be at least 1"),
+        ("epochs =", "epochs = true #", "epochs must be a whole number"),
+        ("learning_rate =", "learning_rate = nan #", "a finite number"),
+        ('"cosine"', '"linear"', "one of 'constant', 'cosine'"),
+        ('"voxelmorph"', '"unet"', "'unet' is not a model"),
+        ("channels =", "channels = [8, -1] #", "channels must be"),
+        ("voxel_size", "voxelsize", "model.voxelsize is not"),
+        ("[data]", "[data]\nshape = [64, 80]", "three sizes"),
+        ("format = 1", "format = 2", "newer dwigeom"),
+        ("format = 1", "", "format must be"),
+        ("name =", "# name =", "model.name is missing"),
+        ("[data]", "[data", "not valid TOML"),
+    ],
+)
+def test_a_wrong_recipe_is_named(tmp_path, old, new, message):
+    (tmp_path / "r.toml").write_text(TEXT.replace(old, new))
+    with pytest.raises(InputError, match=rf"r\.toml: .*{message}"):
+        load_recipe(tmp_path / "r.toml")
+
+
+def test_schedules():
+    halving = Training(epochs=500, learning_rate=1.0, halve_every=100)
+    assert [halving.rate(epoch) for epoch in (0, 99.9, 100, 499)] == [1, 1, 0.5, 1 / 16]
+    cosine = Training(epochs=10, learning_rate=1.0, schedule="cosine")
+    assert [cosine.rate(epoch) for epoch in (0, 5, 10)] == pytest.approx([0.1, 0.5, 0])
+
+
+@pytest.mark.parametrize("sizes", [(1, 1, 50), (1, 50, 1), (349, 25, 25), (9, 1, 0)])
+def test_shrunk_splits_use_every_subject_once_and_leave_none_empty(sizes):
+    wanted = dict(zip(("train", "validation", "test"), sizes, strict=True))
+    for found in range(3, sum(sizes)):
+        counts = shrunk(wanted, found)
+        assert sum(counts.values()) == found
+        assert all((counts[key] > 0) == (wanted[key] > 0) for key in wanted)

@@ -1,0 +1,259 @@
+import csv
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+from dwigeom import InputError, InputWarning, datasets, evaluate, models, register, train
+from dwigeom.cli import main
+from dwigeom.models.registration.voxelmorph import VoxelMorph
+from dwigeom.models.storage import read_tensors
+from dwigeom.tasks import load_recipe, open_cohort, score_registration
+from dwigeom.training import checkpoints
+from dwigeom.training.loop import make_optimiser
+from dwigeom.training.prepared import Prepared
+
+RECIPE = """
+format = 1
+model = {name = "voxelmorph", channels = [4, 6], voxel_size = 8.0}
+data = {source = "simulated", train = 3, validation = 1, test = 1, pairs = "any"}
+training = {epochs = 16, learning_rate = 3e-3, batch = 2, schedule = "cosine"}
+"""
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    """A folder with the recipe and a cache of its own."""
+    folder = tmp_path_factory.mktemp("training")
+    (folder / "recipe.toml").write_text(RECIPE)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("DWIGEOM_CACHE", str(folder / "cache"))
+        yield folder
+
+
+@pytest.fixture(scope="module")
+def run(home):
+    return train(home / "recipe.toml", home / "run")
+
+
+def changed(home, **training):
+    recipe = load_recipe(home / "recipe.toml")
+    return replace(recipe, training=replace(recipe.training, **training))
+
+
+def final(folder):
+    return read_tensors(folder / "checkpoint.safetensors", "checkpoint")[0]
+
+
+def command(home, output, recipe="recipe.toml"):
+    return [sys.executable, "-m", "dwigeom", "train", home / recipe, "-o", output, "-q"]
+
+
+def test_training_lowers_the_loss_and_logs_it(run):
+    with (run.folder / "log.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert [int(row["step"]) for row in rows] == list(range(0, 25, 2))
+    losses = [float(row["validation_loss"]) for row in rows]
+    loaded = models.load(run.folder)
+    assert loaded.provenance["validation_loss"] == min(losses) < 0.99 * losses[0]
+    assert loaded.provenance["data"] == "simulated brains at 8 mm"
+    assert_close(loaded.state_dict(), run.model.state_dict(), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("name", models.names())
+def test_every_quick_recipe_gets_an_optimiser_with_rates_by_fan_in(name):
+    recipe = load_recipe(f"{name}-quick")
+    for group in make_optimiser(recipe.build(), recipe.training).param_groups:
+        (weight,) = group["params"]
+        wide = recipe.training.fan_in_power and weight.numel() > 10 * len(weight)
+        assert group["share"] == pytest.approx(10 / weight[0].numel() if wide else 1)
+
+
+def test_the_best_weights_are_kept_and_not_the_last(home, run, tmp_path, monkeypatch):
+    loss, scripted = VoxelMorph.loss, iter([3.0, 1.0, 2.0])
+    monkeypatch.setattr(
+        VoxelMorph,
+        "loss",
+        lambda m, *x: loss(m, *x) if m.training else torch.tensor(next(scripted)),
+    )
+    kept = train(changed(home, max_steps=4), tmp_path / "a").model
+    monkeypatch.undo()
+    train(changed(home, max_steps=2), tmp_path / "b")
+    assert kept.provenance["step"] == 2
+    assert torch.equal(kept.unet.head.weight, final(tmp_path / "b")["model/unet.head.weight"])
+    assert not torch.equal(kept.unet.head.weight, final(tmp_path / "a")["model/unet.head.weight"])
+
+
+def test_a_killed_run_resumes_to_the_same_weights(home, run, tmp_path):
+    with subprocess.Popen(command(home, tmp_path)) as process:
+        log = tmp_path / "log.csv"
+        while process.poll() is None and not (log.exists() and log.read_text().count("\n") > 3):
+            time.sleep(0.005)
+        process.kill()
+    assert (
+        0
+        < read_tensors(tmp_path / "checkpoint.safetensors", "checkpoint")[1]["log"][-1]["step"]
+        < 24
+    )
+    (tmp_path / ".dwigeom-half-written").mkdir()
+    train(home / "recipe.toml", tmp_path)
+    assert_close(final(tmp_path), final(run.folder), atol=0, rtol=0)
+    assert not list(tmp_path.glob(".dwigeom-*"))
+
+
+@pytest.mark.parametrize("writes", [0, 1, 2, 7, 37])
+def test_a_stop_between_any_two_writes_resumes(home, run, tmp_path, monkeypatch, writes):
+    move, left = Path.replace, iter(range(writes))
+
+    def dying(source, target):
+        if next(left, None) is None:
+            raise KeyboardInterrupt
+        return move(source, target)
+
+    monkeypatch.setattr(Path, "replace", dying)
+    with pytest.raises(KeyboardInterrupt):
+        train(home / "recipe.toml", tmp_path)
+    monkeypatch.undo()
+    resumed = train(home / "recipe.toml", tmp_path)
+    assert_close(models.load(tmp_path).state_dict(), run.model.state_dict(), atol=0, rtol=0)
+    assert [row["train_loss"] for row in resumed.log] == [row["train_loss"] for row in run.log]
+
+
+def train_in_two_processes(words):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "OMP_NUM_THREADS": "1"}
+    shared |= {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", "CUDA_VISIBLE_DEVICES": ""}
+    shared["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    workers = [
+        subprocess.Popen(words, env=os.environ | shared | {"RANK": n, "LOCAL_RANK": n})
+        for n in "01"
+    ]
+    try:
+        assert [worker.wait(180) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+def test_two_processes_reach_the_running_statistics_of_one(home, run, tmp_path):
+    model = 'name = "steerable-coupled", scalars = [1, 1], vectors = [1, 1], squarings = 1'
+    text = RECIPE.replace('name = "voxelmorph", channels = [4, 6]', model)
+    (home / "normed.toml").write_text(
+        text.replace("batch = 2", "batch = 2, crop = 10, max_steps = 2")
+    )
+    train_in_two_processes(command(home, tmp_path / "two", "normed.toml"))
+    train(home / "normed.toml", tmp_path / "one")
+    one, two = final(tmp_path / "one"), final(tmp_path / "two")
+    assert one["model/unet.stem.norm.mean"].abs().min() > 1e-4
+    assert_close(two, one, atol=1e-5, rtol=0)
+
+
+def test_two_processes_reach_the_weights_of_one(home, run, tmp_path):
+    train_in_two_processes(command(home, tmp_path))
+    weights = [
+        {k: v for k, v in final(f).items() if k.startswith("model/")}
+        for f in (tmp_path, run.folder)
+    ]
+    assert_close(*weights, atol=1e-4, rtol=0)
+    # The control: the same steps on half the batch, as if gradients were not shared.
+    train(changed(home, batch=1, epochs=8), tmp_path / "half")
+    with pytest.raises(AssertionError):
+        assert_close(
+            {k: final(tmp_path / "half")[k] for k in weights[1]}, weights[1], atol=1e-3, rtol=0
+        )
+
+
+def test_a_loss_that_is_not_finite_stops_and_keeps_the_last_good_step(
+    home, run, tmp_path, monkeypatch, capsys
+):
+    loss, calls = VoxelMorph.loss, iter(range(12))
+    monkeypatch.setattr(
+        VoxelMorph,
+        "loss",
+        lambda m, *x: loss(m, *x) * (torch.nan if next(calls, None) is None else 1),
+    )
+    assert main(["train", str(home / "recipe.toml"), "-o", str(tmp_path), "-q"]) == 1
+    error = capsys.readouterr().err
+    assert "loss is not finite at step 5" in error and "keeps step 4" in error
+    monkeypatch.undo()
+    train(home / "recipe.toml", tmp_path)
+    assert_close(final(tmp_path), final(run.folder), atol=0, rtol=0)
+
+
+def test_another_run_in_the_folder_is_not_lost(home, run, tmp_path):
+    folder = shutil.copytree(run.folder, tmp_path / "run")
+    other = changed(home, seed=1, max_steps=1)
+    with pytest.raises(InputError, match="differs in its recipe"):
+        train(other, folder)
+    with checkpoints.claim(folder), pytest.raises(InputError, match="another run"):
+        train(home / "recipe.toml", folder)
+    assert_close(final(folder), final(run.folder))
+    assert (
+        train(other, folder, force=True).log[0]["validation_loss"] != run.log[0]["validation_loss"]
+    )
+
+
+def test_evaluate_writes_a_row_per_subject_and_method(run, capsys):
+    assert main(["evaluate", str(run.folder), "-q"]) == 0
+    with (run.folder / "evaluation.csv").open() as file:
+        rows = {row["method"]: row for row in csv.DictReader(file)}
+    assert list(rows) == ["affine", "voxelmorph", "pairwise"]
+    assert {row["subject"] for row in rows.values()} == {"brain-001"}
+    assert float(rows["pairwise"]["fa_corr"]) > float(rows["affine"]["fa_corr"])
+    assert "dice" in capsys.readouterr().out
+    assert main(["evaluate", str(run.folder)]) == 2
+
+
+def test_names_stay_text_in_tables(tmp_path):
+    checkpoints.write_table(tmp_path / "t.csv", [{"subject": "=1+1", "method": 'a,"b"', "x": -1.5}])
+    assert (tmp_path / "t.csv").read_text().splitlines()[1] == '\'=1+1,"a,""b""",-1.5'
+
+
+def test_a_folder_of_scans_is_prepared_once_trained_on_and_evaluated(home, tmp_path, monkeypatch):
+    for seed in range(4):
+        datasets.write_subject(
+            datasets.simulate(seed, voxel_size=7.0), tmp_path / "hcp", f"10{seed}"
+        )
+    recipe = changed(home, max_steps=2)
+    with pytest.warns(InputWarning, match="splits shrank"):
+        result = train(recipe, tmp_path / "run", data=tmp_path / "hcp")
+        monkeypatch.setenv("DWIGEOM_HCP", str(tmp_path / "hcp"))
+        (row,) = evaluate(result, baselines=False)
+        cohort = open_cohort(recipe, tmp_path / "hcp")
+    assert (row["subject"], row["error_mm"]) == ("101", None) and 0.2 < row["dice"] < 1
+    assert str(tmp_path) not in repr(result.model.provenance)
+
+    prepared = Prepared(replace(cohort, _load=None), 8.0, None, torch.device("cpu"))
+    ours, theirs = prepared["103"], prepared["100"]  # from the cache, as nothing can be loaded
+    assert np.allclose(ours.affine[:3, :3], 8 * np.eye(3))
+    assert (ours.mask & theirs.mask).sum() > 0.85 * theirs.mask.sum()
+    os.utime(tmp_path / "hcp/103/T1w/Diffusion/data.nii.gz", (1, 1))
+    assert not prepared._path("103").exists()
+    datasets.write_subject(datasets.simulate(9, voxel_size=7.0), tmp_path / "hcp", "103")
+    with pytest.warns(InputWarning), pytest.raises(InputError, match="differs in its files"):
+        train(recipe, tmp_path / "run", data=tmp_path / "hcp")
+
+
+def test_shipped_weights_improve_on_affine_for_a_brain_they_never_saw(brain, twin):
+    affine, network = (
+        register(twin.scan, brain.scan, **options)
+        for options in ({"transform": "affine"}, {"model": "voxelmorph"})
+    )
+    before, after = (score_registration(twin, brain, r.deformation) for r in (affine, network))
+    assert after["error_mm"] < 0.8 * before["error_mm"] and after["folded"] == 0
+    round_trip = network.inverse.compose(network.deformation).displacement
+    assert round_trip[torch.tensor(brain.scan.mask)].norm(dim=-1).mean() < 0.4
+    assert network.metrics["model"] == "voxelmorph"
+    with pytest.raises(InputError, match="leave out transform"):
+        register(twin.scan, brain.scan, model="voxelmorph", transform="rigid")
