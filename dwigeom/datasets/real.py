@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from dwigeom.datasets.downloads import cache_folder
 from dwigeom.datasets.simulation.drawn import simulate
 from dwigeom.datasets.subject import LazyMaps, Subject
 from dwigeom.io import InputError, load, load_image
@@ -28,13 +29,6 @@ _KEPT = {
     "tests/reference_files/bundle_segmentations": "bundles",
     "tests/reference_files/TOM": "orientations",
 }
-
-
-def cache_folder() -> Path:
-    """Return `DWIGEOM_CACHE`, or `dwigeom` in the user's cache folder."""
-    if chosen := os.environ.get("DWIGEOM_CACHE"):
-        return Path(chosen).expanduser()
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dwigeom"
 
 
 def _download(folder: Path) -> Path:

@@ -10,7 +10,7 @@ import torch
 
 from dwigeom import __version__
 from dwigeom.datasets import Cohort
-from dwigeom.datasets.real import cache_folder
+from dwigeom.datasets.downloads import cache_folder
 from dwigeom.geometry import Grid
 from dwigeom.io import InputError, Scan
 from dwigeom.io.atomic import atomic
