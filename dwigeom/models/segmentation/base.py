@@ -1,7 +1,7 @@
 """What all the segmentation networks share: their input, their loss, and dense prediction."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -12,8 +12,8 @@ from nibabel.affines import apply_affine
 from torch import Tensor
 
 from dwigeom.geometry import Grid
-from dwigeom.io import InputError, Scan, Shell
-from dwigeom.models.base import Network, check_bvals
+from dwigeom.io import Scan, Shell
+from dwigeom.models.base import Network, check_bvals, require
 from dwigeom.models.grids import network_grid, onto_grid
 from dwigeom.nn import WatsonSampling, focal_loss
 from dwigeom.signal import smooth
@@ -23,6 +23,9 @@ from dwigeom.signal.mask import masked
 TISSUES = ("CSF", "subcortical", "white", "grey")
 _TILE = 2**23  # numbers in the widest layer of one tile
 _SMALLEST_TILE = 16  # voxels to a side; below it the overlap would be most of the work
+
+# One channel's values (voxels, N), and the matrix (N, points) that takes them to its samples.
+_Channel = tuple[Tensor, Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,25 @@ def _scores(values: Tensor) -> Tensor:
     return ((values - middle) / (high - low).clamp_min(1e-3)).asinh()
 
 
+def _with_background(values: Tensor) -> Tensor:
+    """Put a row of zeros before the brain's rows (voxels, N)."""
+    return torch.nn.functional.pad(values, (0, 0, 1, 0))
+
+
+def _brightness_and_depth(scan: Scan, index: tuple[Tensor, ...], like: Tensor) -> list[Tensor]:
+    """Return the b = 0 image without its bias field, and the depth in the brain, at `index`."""
+    brain = np.array(scan.mask)
+    grid, inside = Grid(brain.shape, scan.affine), like.new_tensor(brain)
+    typical = max(np.median(scan.b0[brain]), 1e-30)
+    log_b0 = like.new_tensor(scan.b0 / typical).clamp_min(0.05).log()
+    # The bias field is smooth, so a wide mean over the brain alone estimates it.
+    bias = smooth(inside * log_b0, grid, 20.0)[index] / smooth(inside, grid, 20.0)[index]
+    # The deeper a voxel lies, the less of its surroundings is background.
+    background = 1.001 - smooth(inside, grid, 12.0)[index]
+    depth = background.log() / -3 + 0.5
+    return [_scores(log_b0[index] - bias), depth]
+
+
 class SegmentationNetwork(Network):
     """A network that gives each voxel a class, from a window of 2·`reach` + 1 voxels around it.
 
@@ -93,10 +115,12 @@ class SegmentationNetwork(Network):
         gamma: float = 2.0,
         alpha: Sequence[float] | None = None,
     ) -> None:
-        if not 2 <= len(classes) == len(set(classes)) <= 255:
-            raise InputError(f"classes must be 2 to 255 different names, not {classes}")
-        if alpha is not None and (len(alpha) != len(classes) or min(alpha) <= 0):
-            raise InputError(f"alpha must be {len(classes)} positive weights, not {alpha}")
+        count = len(classes)
+        distinct = len(set(classes)) == count
+        require(distinct and 2 <= count <= 255, "be 2 to 255 different names", classes=classes)
+        if alpha is not None:
+            wrong = len(alpha) != count or min(alpha) <= 0
+            require(not wrong, f"be {count} positive weights", alpha=alpha)
         check_bvals(bvals)
         super().__init__(voxel_size, kappa=kappa, gamma=gamma)
         self.classes, self.bvals, self.standardise = tuple(classes), tuple(bvals), standardise
@@ -113,37 +137,41 @@ class SegmentationNetwork(Network):
     def features(self, scan: Scan) -> Samples:
         """Return the input for a masked scan on cubic voxels along the world axes."""
         like, brain = next(self.parameters()), np.array(scan.mask)
-        ones, pad = like.new_ones(1, len(self.sampling.points)), torch.nn.functional.pad
-        parts = []  # each channel's values, and the matrix that takes them to its samples
-        for shell, b in zip(self.shells(scan), self.bvals, strict=True):
-            decay = shell_attenuation(scan, brain, shell, b, like)
-            table = like.new_tensor(scan.bvecs[shell.volumes])
-            watson = self.sampling(like.new_ones(len(table)).diag(), table)
-            if not self.standardise:  # about zero in tissue, and about one in size
-                parts.append(((pad(decay, (0, 0, 1, 0)) - np.exp(-8e-4 * b)) / 0.1, watson))
-                continue
-            mean = decay.mean(1, keepdim=True)
-            pattern = decay - mean
-            power = (watson * (pattern.T @ pattern @ watson)).sum(0).mean() / len(pattern)
-            parts += [(pattern / power.sqrt().clamp_min(1e-3), watson), (_scores(mean), ones)]
         index = torch.as_tensor(np.argwhere(brain), device=like.device).unbind(1)
-        if self.standardise:
-            grid, inside = Grid(brain.shape, scan.affine), like.new_tensor(brain)
-            b0 = (
-                like.new_tensor(scan.b0 / max(np.median(scan.b0[brain]), 1e-30))
-                .clamp_min(0.05)
-                .log()
+        channels = []
+        for shell, b in zip(self.shells(scan), self.bvals, strict=True):
+            attenuation = shell_attenuation(scan, brain, shell, b, like)
+            channels += self._shell_channels(
+                attenuation, like.new_tensor(scan.bvecs[shell.volumes]), b
             )
-            bias = smooth(inside * b0, grid, 20.0)[index] / smooth(inside, grid, 20.0)[index]
-            depth = (1.001 - smooth(inside, grid, 12.0)[index]).log() / -3
-            parts += [(_scores(b0[index] - bias)[:, None], ones), (depth[:, None] + 0.5, ones)]
-            parts = [(pad(values, (0, 0, 1, 0)), matrix) for values, matrix in parts]
+        if self.standardise:
+            channels += map(self._isotropic_channel, _brightness_and_depth(scan, index, like))
+
         numbers = torch.arange(1, len(index[0]) + 1, device=like.device)
-        return Samples(
-            numbers.new_zeros(brain.shape).index_put_(index, numbers),
-            torch.cat([values for values, _ in parts], 1),
-            torch.block_diag(*(matrix for _, matrix in parts)).unflatten(1, (len(parts), -1)),
-        )
+        rows = numbers.new_zeros(brain.shape).index_put_(index, numbers)
+        values, matrices = zip(*channels, strict=True)
+        matrix = torch.block_diag(*matrices).unflatten(1, (len(channels), -1))
+        return Samples(rows, torch.cat(values, 1), matrix)
+
+    def _shell_channels(self, attenuation: Tensor, directions: Tensor, b: float) -> list[_Channel]:
+        """Return the one or two channels of a shell's `attenuation` (voxels, N)."""
+        watson = self.sampling(directions.new_ones(len(directions)).diag(), directions)
+        if not self.standardise:
+            in_tissue = np.exp(-8e-4 * b)  # so that the values are about zero, and one in size
+            return [((_with_background(attenuation) - in_tissue) / 0.1, watson)]
+        mean = attenuation.mean(1, keepdim=True)
+        pattern = attenuation - mean
+        # The mean square of `pattern @ watson`, which is too large to make.
+        power = (watson * (pattern.T @ pattern @ watson)).sum(0).mean() / len(pattern)
+        anisotropy = pattern / power.sqrt().clamp_min(1e-3)
+        return [
+            (_with_background(anisotropy), watson),
+            self._isotropic_channel(_scores(mean)[:, 0]),
+        ]
+
+    def _isotropic_channel(self, values: Tensor) -> _Channel:
+        """Return a channel that repeats each voxel's one number at all the points."""
+        return _with_background(values[:, None]), values.new_ones(1, len(self.sampling.points))
 
     def loss(self, samples: Tensor, labels: Tensor) -> Tensor:
         """Return the focal loss for labels (B, x, y, z), of which those that are 0 do not count."""
@@ -156,21 +184,30 @@ class SegmentationNetwork(Network):
         The volume is done in overlapping tiles, so memory does not grow with it.
         """
         out = samples.values.new_zeros(*wanted.shape, len(self.classes))
-        if self.reach == 0:
-            for corners in wanted.nonzero().split(max(_TILE // self.width, 1)):
-                logits = self(samples.windows(corners, (1, 1, 1)))
-                out[corners.unbind(1)] = logits.flatten(1).softmax(-1)
-            return out
+        pieces = self._by_tile if self.reach else self._by_voxel
+        for voxels, logits in pieces(samples, wanted):
+            out[voxels.unbind(1)] = logits.softmax(-1)
+        return out
+
+    def _by_voxel(self, samples: Samples, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield batches of wanted voxels (n, 3) and their logits, where no neighbour counts."""
+        for voxels in wanted.nonzero().split(max(_TILE // self.width, 1)):
+            yield voxels, self(samples.windows(voxels, (1, 1, 1))).flatten(1)
+
+    def _by_tile(self, samples: Samples, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield the wanted voxels (n, 3) of each tile, and their logits."""
         side = max(round((_TILE / self.width) ** (1 / 3)), _SMALLEST_TILE)
         for start in product(*(range(0, size, side) for size in wanted.shape)):
-            found = wanted[tuple(slice(n, n + side) for n in start)].nonzero()
-            if len(found):
-                low = found.amin(0)
-                shape = (found.amax(0) - low + 1 + 2 * self.reach).tolist()
-                origin = found.new_tensor(start)
-                logits = self(samples.windows((origin + low - self.reach)[None], shape))[0]
-                out[(origin + found).unbind(1)] = logits[(found - low).unbind(1)].softmax(-1)
-        return out
+            tile = wanted[tuple(slice(n, n + side) for n in start)]
+            voxels = tile.nonzero()
+            if len(voxels) == 0:
+                continue
+            voxels = voxels + voxels.new_tensor(start)
+            # The window is the box around those voxels, and `reach` more on every side.
+            low, high = voxels.amin(0), voxels.amax(0)
+            shape = (high - low + 1 + 2 * self.reach).tolist()
+            logits = self(samples.windows((low - self.reach)[None], shape))[0]
+            yield voxels, logits[(voxels - low).unbind(1)]
 
 
 def describe(model: SegmentationNetwork, scan: Scan) -> dict[str, list[float]]:
