@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock
 from tqdm import tqdm
@@ -76,7 +77,8 @@ def fetch(name: str) -> Path:
     """Return the cached file of a name such as "synthseg/training_seg_01.nii.gz".
 
     A file that is missing or damaged is copied from `DWIGEOM_MIRROR`, where it may have any name,
-    or else downloaded unless `DWIGEOM_OFFLINE` is set. Raises `ConnectionError` if it cannot be had.
+    or else downloaded, unless `DWIGEOM_OFFLINE` is set. If it cannot be had, this raises
+    `ConnectionError` with the cause and the remedy.
     """
     if name not in registry():
         raise InputError(f"{name}: is not among the downloads in dwigeom/datasets/registry.txt")
@@ -85,8 +87,11 @@ def fetch(name: str) -> Path:
     return obtain(registry()[name], lambda target: download(f"{_HOST}/{path}", target))
 
 
-def obtain(pin: Pin, from_network: Callable[[Path], None]) -> Path:
-    """Return the pinned file in the cache. As a last resort, `from_network(path)` writes it."""
+def obtain(pin: Pin, from_network: Callable[[Path], None], *, title: str = "") -> Path:
+    """Return the pinned file in the cache. As a last resort, `from_network(path)` writes it.
+
+    `title` is what an error calls the file, by default its name.
+    """
     path, mirror = cache_folder() / pin.name, mirror_folder()
     if pin.matches(path):  # before any lock, so that a full cache may be read-only
         return path
@@ -109,34 +114,40 @@ def obtain(pin: Pin, from_network: Callable[[Path], None]) -> Path:
         causes = [f"{path} does not have the expected SHA-256"] if path.exists() else []
         causes += [f"it is not in {mirror}"] if mirror else []
         raise ConnectionError(
-            f"{pin.name} could not be fetched ({'; '.join([*causes, str(error)])}); connect to a "
-            "network, or put the file in a folder that DWIGEOM_MIRROR names"
+            f"{title or pin.name} could not be fetched ({'; '.join([*causes, str(error)])}); "
+            f"connect to a network, or put {path.name} in a folder that DWIGEOM_MIRROR names"
         ) from None
     return path
 
 
-def download(url: str, target: Path, *, verify: str | bool = True) -> None:
-    """Write `url` to `target`. `verify` may name a file of certificates."""
+def download(url: str, target: Path, **options: Any) -> None:
+    """Write `url` to `target`, with a progress bar on a terminal. `options` go to `requests`."""
     import pooch  # slow to import, and seldom needed
-    from requests import RequestException
 
-    with tqdm(desc=target.name, unit="B", unit_scale=True, leave=False, disable=None) as bar:
-        bar.total = 1  # pooch tests the bar's truth, and then sets its real total
-        downloader = pooch.HTTPDownloader(bar, chunk_size=2**16, timeout=TIMEOUT, verify=verify)
-        try:
+    # pooch sets the real total, but passes over a bar that has none.
+    bar = tqdm(desc=target.name, total=1, unit="B", unit_scale=True, leave=False, disable=None)
+    downloader = pooch.HTTPDownloader(bar, chunk_size=2**14, timeout=TIMEOUT, **options)
+    try:
+        with bar:
             downloader(url, target, None)
-        except (RequestException, ValueError) as error:
-            raise ConnectionError(explain(url, error)) from None
+    except (OSError, ValueError) as error:
+        raise ConnectionError(explain(url, error)) from None
+
+
+def server(url: str) -> str:
+    """Name the server of an address, without its credentials or a token in its path."""
+    host = re.split("[/?#]", url.rpartition("@")[2].split("://")[-1])[0]
+    return host or "a local index"
 
 
 def explain(url: str, error: BaseException) -> str:
     """Say why a request failed. The error's own text is left out: it may quote credentials."""
-    server = re.split("[/?#]", url.rpartition("@")[2].split("://")[-1])[0]
     if (response := getattr(error, "response", None)) is not None:
-        return f"{server} answered {response.status_code} {response.reason}"
+        return f"{server(url)} answered {response.status_code} {response.reason}"
     while deeper := error.__cause__ or error.__context__:
         error = deeper
-    return f"the connection to {server} failed: {getattr(error, 'strerror', None) or type(error).__name__}"
+    cause = getattr(error, "strerror", None) or type(error).__name__
+    return f"the transfer from {server(url)} failed: {cause}"
 
 
 def _search(mirror: Path, pin: Pin) -> Path | None:
@@ -154,12 +165,13 @@ def _search(mirror: Path, pin: Pin) -> Path | None:
 
 
 def _lock(path: Path) -> FileLock:
+    lock = path.with_name(f".{path.name}.lock")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        lock = path.with_name(f".{path.name}.lock")
         lock.touch()
     except OSError as error:
         raise InputError(
-            f"{path.parent}: cannot be written ({error.strerror}); set DWIGEOM_CACHE to another folder"
+            f"{path.parent}: cannot be written ({error.strerror}); "
+            "set DWIGEOM_CACHE to another folder"
         ) from error
     return FileLock(lock)
