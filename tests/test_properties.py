@@ -14,7 +14,7 @@ from nibabel import orientations
 
 import dwigeom
 from dwigeom import InputError, InputWarning, Scan, datasets, models, tasks
-from dwigeom.training.recipe import SHIPPED
+from dwigeom.training.recipe import recipe_text
 
 ENDINGS = (".nii", ".mif", ".nii.gz", ".mif.gz")
 WORDS = [
@@ -132,7 +132,13 @@ def test_spoilt_mif_headers(tiny, tmp_path):
 
 @pytest.mark.parametrize("name", ["steerable-full", "se3-small-shipped", "pq-tensor-field-quick"])
 def test_spoilt_recipes(tmp_path, name):
-    path, text = tmp_path / "r.toml", (SHIPPED / f"{name}.toml").read_text()
+    path, text = tmp_path / "r.toml", recipe_text(name)
+    survivors(lambda: tasks.load_recipe(path), path.write_bytes, text, 250)
+
+
+def test_spoilt_recipes_with_a_base(tmp_path):
+    path = tmp_path / "r.toml"
+    text = 'format = 1\nbase = "mlp-quick"\n[data]\ntrain = 2\ntest = 1\n'
     survivors(lambda: tasks.load_recipe(path), path.write_bytes, text, 250)
 
 

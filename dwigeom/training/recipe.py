@@ -3,16 +3,19 @@
 import math
 import os
 import tomllib
+from collections.abc import Collection
 from dataclasses import asdict, dataclass, replace
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, Literal
 
+import tomli_w
 import torch
 
 from dwigeom import models
 from dwigeom.io import InputError
 from dwigeom.io.atomic import PathLike
+from dwigeom.io.errors import warn
 from dwigeom.io.settings import check_format, check_settings
 from dwigeom.io.tables import read_text
 
@@ -42,12 +45,13 @@ class Data:
         _at_least(1, "data.", train=self.train, validation=self.validation)
         _at_least(0, "data.", test=self.test, seed=self.seed)
         _at_least(1, "data.", voxels=min(self.voxels or [1]))
-        if (total := self.train + self.validation + self.test) >= 100_000:
+        total = self.train + self.validation + self.test
+        if total >= 100_000:
             raise InputError(f"data asks for {total} subjects; the limit is 99,999")
-        if self.shape is not None and (
-            len(self.shape) != 3 or not all(8 <= n <= 512 for n in self.shape)
-        ):
-            raise InputError(f"data.shape must be three sizes from 8 to 512, not {self.shape}")
+        if self.shape is not None:
+            sizes_fit = all(8 <= size <= 512 for size in self.shape)
+            if len(self.shape) != 3 or not sizes_fit:
+                raise InputError(f"data.shape must be three sizes from 8 to 512, not {self.shape}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,9 +74,9 @@ class Training:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        counts = ("epochs", "batch", "halve_every", "validate_every", "max_steps")
         _at_least(1, "training.", crop=self.crop, windows=self.windows, examples=self.examples)
-        _at_least(1, "training.", **{key: getattr(self, key) for key in counts})
+        _at_least(1, "training.", epochs=self.epochs, batch=self.batch, max_steps=self.max_steps)
+        _at_least(1, "training.", halve_every=self.halve_every, validate_every=self.validate_every)
         _at_least(
             1e-12, "training.", learning_rate=self.learning_rate, gain=self.gain, clip=self.clip
         )
@@ -80,10 +84,14 @@ class Training:
 
     def rate(self, epochs_done: float) -> float:
         """Return the learning rate. The cosine warms up over the first 3% of the run."""
-        rate, done = self.learning_rate, epochs_done / self.epochs
+        rate = self.learning_rate
         if self.schedule == "cosine":
-            rate *= min(1, 0.1 + 30 * done) * (1 + math.cos(math.pi * done)) / 2
-        return rate * 0.5 ** (epochs_done // self.halve_every) if self.halve_every else rate
+            done = epochs_done / self.epochs
+            warm_up = min(1, 0.1 + 30 * done)
+            rate *= warm_up * (1 + math.cos(math.pi * done)) / 2
+        if self.halve_every:
+            rate *= 0.5 ** (epochs_done // self.halve_every)
+        return rate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,32 +134,147 @@ def parse_recipe(table: Any, source: object) -> Recipe:
 def load_recipe(recipe: Recipe | PathLike) -> Recipe:
     """Read and check a TOML file, or a recipe that comes with dwigeom: "voxelmorph-quick".
 
+    A file with `base = "NAME"` changes a shipped recipe, or another file at a path relative to it.
     A name without its ending takes the profile in `DWIGEOM_PROFILE`, by default "quick".
     For a rehearsal, `DWIGEOM_MAX_STEPS` cuts any recipe short and `DWIGEOM_VOXEL_SIZE` coarsens it.
     """
     if isinstance(recipe, Recipe):
         return parse_recipe(asdict(recipe), "the recipe")
-    shipped = {path.stem: path for path in sorted(SHIPPED.glob("*.toml"))}
-    if isinstance(recipe, str) and f"{recipe}-quick" in shipped:
-        recipe = f"{recipe}-{os.environ.get('DWIGEOM_PROFILE') or 'quick'}"
-    path = shipped[recipe] if isinstance(recipe, str) and recipe in shipped else Path(recipe)
-    if not path.exists():
-        guesses = ", ".join(get_close_matches(str(recipe), shipped, 3, 0))
-        raise InputError(f"{path}: no such file; the nearest shipped recipes are {guesses}")
+    table, source = _read_with_bases(recipe)
+    loaded = parse_recipe(table, source).capped(_whole_number("DWIGEOM_MAX_STEPS"))
+    voxel_size = _whole_number("DWIGEOM_VOXEL_SIZE")
+    return _coarsened(loaded, voxel_size) if voxel_size else loaded
+
+
+def recipe_text(recipe: PathLike) -> str:
+    """Return a recipe as TOML with no base, and with no rehearsal's variables applied."""
+    table, source = _read_with_bases(recipe)
+    try:
+        expanded = parse_recipe(table, source)
+    except InputError as error:
+        if not _lacks_a_package(error):
+            raise
+        warn(f"{source}: its model needs a package that is missing, so its defaults are left out")
+        expanded = Recipe(**check_settings(Recipe, table))
+    return tomli_w.dumps(_without_none(asdict(expanded)))
+
+
+def shipped_recipes() -> dict[str, dict[str, Any]]:
+    """Return the recipes that come with dwigeom, by name, as their files have them."""
+    recipes: dict[str, dict[str, Any]] = {}
+    for path in sorted(SHIPPED.glob("*.toml")):
+        tables = _read_toml(path)
+        version = tables.pop("format")
+        for name, table in tables.items():
+            if name in recipes:
+                raise InputError(f"{path}: another file has a recipe called {name} too")
+            recipes[name] = {"format": version, **table}
+    return recipes
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path, "recipe")
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: is not valid TOML: {error}") from error
-    recipe = parse_recipe(table, path).capped(_whole_number("DWIGEOM_MAX_STEPS"))
-    if size := _whole_number("DWIGEOM_VOXEL_SIZE"):
-        share, shape = recipe.model["voxel_size"] / size, recipe.data.shape
-        data = replace(recipe.data, shape=shape and tuple(round(n * share) for n in shape))
-        recipe = load_recipe(replace(recipe, model={**recipe.model, "voxel_size": size}, data=data))
-    return recipe
+    check_format(table.get("format"), FORMAT, path)
+    if "\N{REPLACEMENT CHARACTER}" in text:
+        warn(f"{path}: has letters that could not be read; save it as UTF-8")
+    return table
+
+
+def _read_with_bases(recipe: PathLike) -> tuple[dict[str, Any], str]:
+    """Return a recipe's tables laid over those of its bases, and what to call it in a message."""
+    shipped = shipped_recipes()
+    if isinstance(recipe, str) and f"{recipe}-quick" in shipped:
+        profile = os.environ.get("DWIGEOM_PROFILE") or "quick"
+        recipe = f"{recipe}-{profile}"
+
+    place = _locate(recipe, Path(), shipped)
+    table = _read_toml(place) if isinstance(place, Path) else shipped[place]
+    chain = [place]
+    while "base" in table:
+        base = _locate_base(table.pop("base"), chain, shipped)
+        base_table = _read_toml(base) if isinstance(base, Path) else shipped[base]
+        table = _overlaid(base_table, table)
+        chain.append(base)
+
+    bases = ", ".join(map(str, chain[1:]))
+    return table, f"{place} (based on {bases})" if bases else str(place)
+
+
+def _locate(recipe: PathLike, folder: Path, shipped: Collection[str]) -> str | Path:
+    """Return a shipped recipe's name as it is, and anything else as the path of a file."""
+    if isinstance(recipe, str) and recipe in shipped:
+        return recipe
+    path = folder / recipe
+    if not os.path.exists(path):  # noqa: PTH110, as `Path.exists` raises for a very long name
+        guesses = ", ".join(get_close_matches(str(recipe), shipped, 3, 0))
+        raise InputError(f"{path}: no such file; the nearest shipped recipes are {guesses}")
+    return path
+
+
+def _locate_base(base: Any, chain: list[str | Path], shipped: Collection[str]) -> str | Path:
+    """Find the base of the last recipe in `chain`, which must not be in the chain already."""
+    child = chain[-1]
+    if not isinstance(base, str) or not base:
+        raise InputError(f"{child}: base must be a recipe's name or a path, not {base!r}")
+    folder = child.parent if isinstance(child, Path) else SHIPPED
+    try:
+        found = _locate(base, folder, shipped)
+    except InputError as error:
+        raise InputError(f"{child}: its base is unknown: {error}") from error
+
+    def resolved(place: str | Path) -> str | Path:
+        return place.resolve() if isinstance(place, Path) else place
+
+    if resolved(found) in map(resolved, chain):
+        cycle = " → ".join(map(str, [*chain, found]))
+        raise InputError(f"{chain[0]}: its bases form a cycle: {cycle}")
+    return found
+
+
+def _overlaid(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Merge the tables key by key. Any other value, even a list, is replaced whole."""
+    merged = dict(base)
+    for key, value in changes.items():
+        if isinstance(value, dict) and isinstance(base.get(key), dict):
+            merged[key] = base[key] | value
+        else:
+            merged[key] = value
+    return merged
+
+
+def _without_none(table: dict[str, Any]) -> dict[str, Any]:
+    """TOML has no None: a setting is turned off by leaving it out."""
+    return {
+        key: _without_none(value) if isinstance(value, dict) else value
+        for key, value in table.items()
+        if value is not None
+    }
+
+
+def _lacks_a_package(error: BaseException) -> bool:
+    while error.__cause__ and not isinstance(error, ImportError):
+        error = error.__cause__
+    return isinstance(error, ImportError)
+
+
+def _coarsened(recipe: Recipe, voxel_size: int) -> Recipe:
+    """Return the recipe with other voxels, over the same field of view."""
+    data = recipe.data
+    if data.shape:
+        scale = recipe.model["voxel_size"] / voxel_size
+        data = replace(data, shape=tuple(round(size * scale) for size in data.shape))
+    model = recipe.model | {"voxel_size": voxel_size}
+    return load_recipe(replace(recipe, model=model, data=data))
 
 
 def _whole_number(variable: str) -> int | None:
-    if (text := os.environ.get(variable, "")) and not text.isdecimal():
+    text = os.environ.get(variable)
+    if not text:
+        return None
+    if not text.isdecimal():
         raise InputError(f"{variable} must be a whole number, not {text!r}")
-    return int(text) if text else None
+    return int(text)

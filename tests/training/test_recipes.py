@@ -1,17 +1,19 @@
+from dataclasses import replace
+
 import pytest
 
-from dwigeom import InputError, models
+from dwigeom import InputError, InputWarning, models
 from dwigeom.tasks import load_recipe
 from dwigeom.training.examples import shrunk
-from dwigeom.training.recipe import SHIPPED, Training
+from dwigeom.training.recipe import Training, recipe_text
 
-TEXT = (SHIPPED / "voxelmorph-quick.toml").read_text()
+TEXT = recipe_text("voxelmorph-quick")
 
 
 @pytest.mark.parametrize("name", models.names())
 def test_the_profile_chooses_the_recipe(name, monkeypatch):
     monkeypatch.delenv("DWIGEOM_PROFILE", raising=False)
-    assert load_recipe(name) == load_recipe(SHIPPED / f"{name}-quick.toml")
+    assert load_recipe(name) == load_recipe(f"{name}-quick")
     monkeypatch.setenv("DWIGEOM_PROFILE", "full")
     monkeypatch.setenv("DWIGEOM_MAX_STEPS", "3")
     full = load_recipe(name)
@@ -30,6 +32,13 @@ def test_a_recipe_saved_on_windows(tmp_path, encoding):
     assert load_recipe(tmp_path / "r.toml") == load_recipe("voxelmorph-quick")
 
 
+def test_letters_lost_to_a_code_page_are_reported(tmp_path):
+    text = 'format = 1\nbase = "lesion-cnn-quick"\nmodel.classes = ["weiß", "Läsion"]'
+    (tmp_path / "r.toml").write_text(text, "cp1252")
+    with pytest.warns(InputWarning, match="save it as UTF-8"):
+        load_recipe(tmp_path / "r.toml")
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -39,8 +48,8 @@ def test_a_recipe_saved_on_windows(tmp_path, encoding):
         ("epochs =", "epochs = true #", "epochs must be a whole number"),
         ("learning_rate =", "learning_rate = nan #", "a finite number"),
         ('"cosine"', '"linear"', "one of 'constant', 'cosine'"),
-        ('"voxelmorph"', '"unet"', "'unet' is not a model"),
-        ("channels =", "channels = [8, -1] #", "channels must be"),
+        ('"voxelmorph"', '"absent"', "'absent' is not a model"),
+        ("channels = [", "channels = [-1,", "channels must be"),
         ("voxel_size", "voxelsize", "model.voxelsize is not"),
         ("[data]", "[data]\nshape = [64, 80]", "three sizes"),
         ("format = 1", "format = 2", "newer dwigeom"),
@@ -53,6 +62,55 @@ def test_a_wrong_recipe_is_named(tmp_path, old, new, message):
     (tmp_path / "r.toml").write_text(TEXT.replace(old, new))
     with pytest.raises(InputError, match=rf"r\.toml: .*{message}"):
         load_recipe(tmp_path / "r.toml")
+
+
+def write(path, text):
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(f"format = 1\n{text}")
+    return path
+
+
+def test_each_base_is_found_from_its_own_file_and_changed_key_by_key(tmp_path):
+    write(tmp_path / "lab/first.toml", 'base = "mvvs-quick"\nmodel.channels = [4, 8]')
+    write(tmp_path / "lab/second.toml", 'base = "first.toml"\ntraining = {epochs = 2, batch = 3}')
+    path = write(tmp_path / "r.toml", 'base = "lab/second.toml"\ntraining.epochs = 5')
+    base = load_recipe("mvvs-quick")
+    model = base.model | {"channels": (4, 8)}
+    training = replace(base.training, epochs=5, batch=3)
+    assert load_recipe(path) == replace(base, model=model, training=training)
+
+
+@pytest.mark.parametrize(
+    ("base", "message"),
+    [
+        ('"mvc-quik"', r"r\.toml: its base is unknown: .* are mvc-quick"),
+        ('"mvc"', "its base is unknown"),  # or the file's meaning would depend on the profile
+        pytest.param(f'"{"x" * 5000}"', "its base is unknown", id="long"),
+        ('""', "base must be"),
+        ('["mvc-quick"]', "base must be"),
+        ('"r.toml"', "form a cycle"),
+        ('"lab/back.toml"', r"form a cycle: .*r\.toml → .*back\.toml → .*r\.toml"),
+        ('"lab/wrong.toml"', r"r\.toml \(based on .*wrong\.toml, mvc-quick\): training.epoch is"),
+        ('"lab/newer.toml"', r"newer\.toml: has format 2"),
+    ],
+)
+def test_a_wrong_base_is_named(tmp_path, base, message):
+    write(tmp_path / "lab/back.toml", 'base = "../r.toml"')
+    write(tmp_path / "lab/wrong.toml", 'base = "mvc-quick"\ntraining.epoch = 1')
+    (tmp_path / "lab/newer.toml").write_text("format = 2")
+    with pytest.raises(InputError, match=message):
+        load_recipe(write(tmp_path / "r.toml", f"base = {base}"))
+
+
+def test_any_shipped_file_adds_names_but_may_not_repeat_one(tmp_path, monkeypatch):
+    expected = load_recipe("voxelmorph-quick")
+    monkeypatch.setattr("dwigeom.training.recipe.SHIPPED", tmp_path)
+    write(tmp_path / "a.toml", '[new-quick]\nbase = "lab/r.toml"')
+    write(tmp_path / "lab/r.toml", TEXT.removeprefix("format = 1"))
+    assert load_recipe("new-quick") == expected
+    write(tmp_path / "b.toml", "[new-quick]")
+    with pytest.raises(InputError, match="called new-quick too"):
+        load_recipe("new-quick")
 
 
 def test_schedules():
