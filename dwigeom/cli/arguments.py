@@ -97,6 +97,11 @@ def build_parser() -> ArgumentParser:
         help="default: dwigeom-demo",
     )
 
+    recipe = command("recipe", "Print a recipe in full, to copy and edit, or list their names.")
+    recipe.add_argument(
+        "recipe", nargs="?", metavar="RECIPE", help="a TOML file, or a name: voxelmorph-quick"
+    )
+
     train = command("train", "Train a network from a recipe. Run it again to resume.")
     train.add_argument("recipe", metavar="RECIPE", help="a TOML file, or a name: voxelmorph-quick")
     train.add_argument("-o", "--output", type=Path, required=True, metavar="DIR")
