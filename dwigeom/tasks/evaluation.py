@@ -1,7 +1,7 @@
 """`evaluate`: from weights to a table."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from dwigeom.signal.mask import masked
 from dwigeom.tasks.devices import choose_device
 from dwigeom.tasks.registration import register
 from dwigeom.tasks.scores import score_registration, score_segmentation
-from dwigeom.tasks.segmentation import segment
+from dwigeom.tasks.segmentation import Segmentation, segment
 from dwigeom.tasks.training import Run
 from dwigeom.training.examples import open_cohort
 from dwigeom.training.recipe import parse_recipe
@@ -49,7 +49,8 @@ def evaluate(
         device: by default CUDA if there is one, else the CPU.
         progress: show a progress bar.
     """
-    model, device = run.model if isinstance(run, Run) else models.load(run), choose_device(device)
+    model = run.model if isinstance(run, Run) else models.load(run)
+    device = choose_device(device)
     if "recipe" not in model.provenance:
         raise InputError(
             f"{run}: was not made by `train`, so it has no recipe and no test subjects"
@@ -58,25 +59,28 @@ def evaluate(
     if recipe.data.source == "scan" and data is None:
         raise InputError(f"{run}: was trained on one scan; pass --data with a folder to test on")
     cohort = open_cohort(recipe, data)
-    if not (names := cohort.test[:limit]):
+    names = cohort.test[:limit]
+    if not names:
         raise InputError(f"{run}: its recipe sets no test subjects aside")
-    subjects = model.provenance.get("subjects", {})
+    _warn_unless_held_out(names, cohort, model.provenance, run)
+
+    score_all = _segment_all if isinstance(model, models.SegmentationNetwork) else _register_all
+    bar = tqdm(names, "evaluating", disable=not progress, unit="subject")
+    return score_all(model, cohort, bar, baselines, device)
+
+
+def _warn_unless_held_out(
+    names: Iterable[str], cohort: Cohort, provenance: dict[str, Any], run: Run | PathLike
+) -> None:
+    subjects = provenance.get("subjects", {})
     used = {subjects.get("reference"), *subjects.get("train", ()), *subjects.get("validation", ())}
-    if seen := sorted(set(names) & used):
+    seen = sorted(set(names) & used)
+    if seen:
         warn(f"{', '.join(seen)}: subjects with these names were used in training")
-    elif model.provenance.get("files", cohort._digest) != cohort._digest:
+    elif "files" in provenance and provenance["files"] != cohort._digest:
         warn(
             f"{run}: was trained on other files, so these may not be the test subjects it set aside"
         )
-
-    score = _segment_all if isinstance(model, models.SegmentationNetwork) else _register_all
-    return score(
-        model,
-        cohort,
-        tqdm(names, "evaluating", disable=not progress, unit="subject"),
-        baselines,
-        device,
-    )
 
 
 def _register_all(
@@ -85,8 +89,9 @@ def _register_all(
     methods: dict[str, dict[str, Any]] = {model.name: {"model": model}}
     if baselines:
         methods = {"affine": {"transform": "affine"}, **methods, "pairwise": {}}
-    fixed, rows = cohort[cohort.reference], []
+    fixed = cohort[cohort.reference]
     fixed = replace(fixed, scan=masked(fixed.scan)[0])
+    rows = []
     for name in names:
         moving = cohort[name]
         for method, options in methods.items():
@@ -102,8 +107,9 @@ def _register_all(
 def _segment_all(
     model: Any, cohort: Cohort, names: Iterable[str], baselines: bool, device: torch.device
 ) -> list[dict[str, Any]]:
-    rows, turns = [], rigid_motion(cube_group()[1:]).numpy()
-    turns = np.random.default_rng(0).permutation(turns)
+    rotations = cube_group()[1:]  # all but the identity
+    turns = np.random.default_rng(0).permutation(rigid_motion(rotations).numpy())
+    rows = []
     for number, name in enumerate(names):
         subject = cohort[name]
         if subject.tissue is None:
@@ -114,12 +120,20 @@ def _segment_all(
         for method, scan in scans.items():
             start = time.perf_counter()
             result = segment(scan, model=model, device=device)
-            seconds, truth = time.perf_counter() - start, subject.tissue * (result.labels > 0)
-            row: dict[str, Any] = {"subject": name, "method": method}
-            row["accuracy"] = float((result.labels == truth)[truth > 0].mean())
-            for kind, scores in score_segmentation(
-                result.probabilities, truth, model.classes
-            ).items():
-                row |= {f"{score} {kind}": value for score, value in scores.items()}
-            rows.append(row | {"seconds": seconds})
+            seconds = time.perf_counter() - start
+            scores = _segmentation_scores(result, subject.tissue, model.classes)
+            rows.append({"subject": name, "method": method, **scores, "seconds": seconds})
     return rows
+
+
+def _segmentation_scores(
+    result: Segmentation, tissue: np.ndarray, classes: Sequence[str]
+) -> dict[str, float | None]:
+    """Score the voxels that have both a true label and a predicted one."""
+    truth = tissue * (result.labels > 0)
+    correct = result.labels == truth
+    columns: dict[str, float | None] = {"accuracy": float(correct[truth > 0].mean())}
+    for class_name, scores in score_segmentation(result.probabilities, truth, classes).items():
+        for score, value in scores.items():
+            columns[f"{score} {class_name}"] = value
+    return columns

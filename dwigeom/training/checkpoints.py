@@ -28,11 +28,14 @@ def write_table(path: Path, rows: list[dict[str, Any]]) -> None:
     """Write CSV. Text that a spreadsheet would run as a formula gets an apostrophe before it."""
 
     def cell(value: Any) -> Any:
-        return f"'{value}" if isinstance(value, str) and value[:1] in tuple("=+-@\t\r") else value
+        is_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+        return f"'{value}" if is_formula else value
 
     with atomic(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerows([rows[0], *(map(cell, row.values()) for row in rows)])
+        writer.writerow(rows[0].keys())
+        for row in rows:
+            writer.writerow(cell(value) for value in row.values())
 
 
 @contextmanager
@@ -72,21 +75,22 @@ class State:
 
     def save(self) -> None:
         groups = {"model": self.model.state_dict(), "best": self.best}
-        groups |= {f"optimiser.{n}": s for n, s in self.optimiser.state_dict()["state"].items()}
-        tensors = {f"{group}/{k}": v for group, part in groups.items() for k, v in part.items()}
-        facts = {"identity": self.identity, "log": self.log}
-        write_tensors(self.folder / CHECKPOINT_FILE, "checkpoint", tensors, facts)
+        for number, moments in self.optimiser.state_dict()["state"].items():
+            groups[f"optimiser.{number}"] = moments
+        header = {"identity": self.identity, "log": self.log}
+        write_tensors(self.folder / CHECKPOINT_FILE, "checkpoint", _flatten(groups), header)
         self.export()
 
     def best_model(self) -> models.Network:
-        row = min(self.log, key=lambda row: row["validation_loss"])
+        best_row = min(self.log, key=lambda row: row["validation_loss"])
         model = deepcopy(self.model).cpu().eval()
         model.load_state_dict(self.best)
         model.zero_grad()
         model.provenance = {
             **self.identity,
             **self.facts,
-            **{k: row[k] for k in ("step", "validation_loss")},
+            "step": best_row["step"],
+            "validation_loss": best_row["validation_loss"],
         }
         return model
 
@@ -97,28 +101,46 @@ class State:
     def restore(self) -> None:
         path = self.folder / CHECKPOINT_FILE
         tensors, header = read_tensors(path, "checkpoint")
-        groups: dict[str, dict[str, Tensor]] = {}
-        for name, tensor in tensors.items():
-            group, _, key = name.partition("/")
-            groups.setdefault(group, {})[key] = tensor
+        groups = _unflatten(tensors)
         try:
             self.model.load_state_dict(groups.pop("model"))
-            self.best, self.log = groups.pop("best"), header["log"]
-            state = {int(group.partition(".")[2]): part for group, part in groups.items()}
-            self.optimiser.load_state_dict({**self.optimiser.state_dict(), "state": state})
+            self.best = groups.pop("best")
+            self.log = header["log"]
+            # Each group that is left holds what the optimiser remembers of one parameter.
+            moments = {int(name.removeprefix("optimiser.")): part for name, part in groups.items()}
+            self.optimiser.load_state_dict({**self.optimiser.state_dict(), "state": moments})
         except (KeyError, ValueError, RuntimeError) as error:
             raise InputError(
                 f"{path}: is damaged; pass --force to start again ({error})"
             ) from error
 
 
+def _flatten(groups: dict[str, dict[str, Tensor]]) -> dict[str, Tensor]:
+    """Name each tensor "group/key", since a safetensors file has only one level."""
+    return {
+        f"{group}/{key}": tensor
+        for group, tensors in groups.items()
+        for key, tensor in tensors.items()
+    }
+
+
+def _unflatten(tensors: dict[str, Tensor]) -> dict[str, dict[str, Tensor]]:
+    groups: dict[str, dict[str, Tensor]] = {}
+    for name, tensor in tensors.items():
+        group, _, key = name.partition("/")
+        groups.setdefault(group, {})[key] = tensor
+    return groups
+
+
 def can_resume(folder: Path, identity: dict[str, Any]) -> bool:
     """Tell whether `folder` holds this very run, and refuse it if it holds other results."""
-    if not (folder / CHECKPOINT_FILE).exists():
+    path = folder / CHECKPOINT_FILE
+    if not path.exists():
         return False
-    saved = read_tensors(folder / CHECKPOINT_FILE, "checkpoint")[1].get("identity", {})
+    _, header = read_tensors(path, "checkpoint")
+    saved = header.get("identity", {})
     # Reading the saved recipe again gives it any setting that a later release has added.
-    saved = {**saved, "recipe": asdict(parse_recipe(saved.get("recipe"), folder / CHECKPOINT_FILE))}
+    saved["recipe"] = asdict(parse_recipe(saved.get("recipe"), path))
     for key in identity:
         if json.dumps(saved.get(key)) != json.dumps(identity[key]):
             raise InputError(

@@ -40,13 +40,15 @@ class _Objective(nn.Module):
 
 
 def make_optimiser(model: nn.Module, training: Training) -> torch.optim.Optimizer:
-    # A wide layer's inputs are alike, so the steps of its weights add up and can kill its ReLU.
-    groups = [
-        {"params": [p], "share": (10 / max(10, math.prod(p.shape[1:]))) ** training.fan_in_power}
-        for p in model.parameters()
-    ]
+    """Give each parameter a group of its own, with its `share` of the learning rate."""
+    groups = []
+    for parameter in model.parameters():
+        # A wide layer's inputs are alike, so the steps of its weights add up and can kill its ReLU.
+        fan_in = math.prod(parameter.shape[1:])
+        share = (10 / max(10, fan_in)) ** training.fan_in_power
+        groups.append({"params": [parameter], "share": share})
     if training.optimiser == "nesterov":
-        return torch.optim.SGD(groups, training.learning_rate, 0.9, nesterov=True)
+        return torch.optim.SGD(groups, training.learning_rate, momentum=0.9, nesterov=True)
     return torch.optim.Adam(groups, training.learning_rate)
 
 
@@ -54,86 +56,131 @@ def fit(
     state: State, examples: Examples, training: Training, accelerator: "Accelerator", progress: bool
 ) -> None:
     """Train from wherever `state` stands to the end, saving it at each validation."""
-    rank, processes, device = (
-        accelerator.process_index,
-        accelerator.num_processes,
-        accelerator.device,
-    )
     objective, optimiser = accelerator.prepare(_Objective(state.model), state.optimiser)
-    per_epoch = examples.epoch / training.batch
-    steps = min(math.ceil(training.epochs * per_epoch), training.max_steps or math.inf)
-    interval = math.ceil(training.validate_every * per_epoch)
-    start = time.perf_counter() - (state.log[-1]["seconds"] if state.log else 0)
+    steps_per_epoch = examples.epoch / training.batch
+    steps_per_validation = math.ceil(training.validate_every * steps_per_epoch)
+    last_step = math.ceil(training.epochs * steps_per_epoch)
+    if training.max_steps:
+        last_step = min(last_step, training.max_steps)
+    seconds_before = state.log[-1]["seconds"] if state.log else 0
+    start = time.perf_counter() - seconds_before
 
-    def total(values: list[Tensor]) -> float:
-        return float(accelerator.reduce(sum(values, torch.zeros((), device=device)), "sum"))
-
-    def require_finite(value: float, what: str, step: int) -> None:
-        if not math.isfinite(value):
-            kept = f"; {state.folder} keeps step {state.log[-1]['step']}" if state.log else ""
-            raise FloatingPointError(
-                f"the {what} is not finite at step {step}{kept}. "
-                "Try a lower learning_rate, in another folder"
-            )
-
-    def validate(step: int, losses: list[float]) -> None:
-        state.model.eval()
-        with torch.no_grad():
-            own = (examples.validation(n) for n in range(rank, examples.held_out, processes))
-            loss = total([state.model.loss(*(x.to(device) for x in example)) for example in own])
-        require_finite(loss, "validation loss", step)
-        state.record(
-            {
-                "step": step,
-                "train_loss": sum(losses) / len(losses) if losses else None,
-                "validation_loss": loss / examples.held_out,
-                "learning_rate": training.rate(step / per_epoch),
-                "seconds": round(time.perf_counter() - start, 1),
-            }
-        )
+    def validate_and_save(step: int, train_loss: float | None) -> None:
+        validation_loss = _validation_loss(state.model, examples, accelerator)
+        _require_finite(validation_loss, "validation loss", step, state)
+        row = {
+            "step": step,
+            "train_loss": train_loss,
+            "validation_loss": validation_loss,
+            "learning_rate": training.rate(step / steps_per_epoch),
+            "seconds": round(time.perf_counter() - start, 1),
+        }
+        state.record(row)
         if accelerator.is_main_process:
             state.save()
-        losses.clear()
 
-    def accumulate(batch: range) -> float:
-        """Deal a batch out to the processes, which take their shares one example at a time.
-
-        Each example starts from the same running statistics, and the results are averaged, so
-        these do not depend on the number of processes either.
-        """
-        own, parts, buffers = batch[rank::processes], [], list(state.model.buffers())
-        starts, sums = [x.clone() for x in buffers], [torch.zeros_like(x) for x in buffers]
-        for index in own:
-            torch.manual_seed(hash((training.seed, index)))
-            with nullcontext() if index == own[-1] else accelerator.no_sync(objective):
-                loss = objective(*(x.to(device) for x in examples.train(index)))
-                accelerator.backward(loss * training.gain / len(own))
-            parts.append(loss.detach())
-            for buffer, first, summed in zip(buffers, starts, sums, strict=True):
-                summed += buffer
-                buffer.copy_(first)
-        for buffer, summed in zip(buffers, sums, strict=True):
-            buffer.copy_(accelerator.reduce(summed, "sum") / len(batch))
-        return total(parts) / len(batch)
-
-    losses: list[float] = []
     if not state.log:
-        validate(0, losses)
-    first = state.log[-1]["step"]
+        validate_and_save(0, train_loss=None)
+    steps_done = state.log[-1]["step"]
+    losses = []  # since the last validation
     with tqdm(
-        desc="training", total=steps, initial=first, disable=not progress, unit="step"
+        desc="training", total=last_step, initial=steps_done, disable=not progress, unit="step"
     ) as bar:
-        for step in range(first, int(steps)):
+        for step in range(steps_done + 1, last_step + 1):
             state.model.train()
-            for group in optimiser.param_groups:
-                group["lr"] = group["share"] * training.rate(step / per_epoch)
-            losses.append(accumulate(range(step * training.batch, (step + 1) * training.batch)))
-            require_finite(losses[-1], "loss", step + 1)
+            batch = range((step - 1) * training.batch, step * training.batch)
+            loss = _accumulate_gradients(objective, examples, batch, training, accelerator)
+            _require_finite(loss, "loss", step, state)
+            losses.append(loss)
+
             norm = nn.utils.clip_grad_norm_(state.model.parameters(), training.clip or math.inf)
-            require_finite(float(norm), "gradient", step + 1)
+            _require_finite(float(norm), "gradient", step, state)
+            rate = training.rate((step - 1) / steps_per_epoch)
+            for group in optimiser.param_groups:
+                group["lr"] = group["share"] * rate
             optimiser.step()
             optimiser.zero_grad()
-            if (step + 1) % interval == 0 or step + 1 == steps:
-                validate(step + 1, losses)
+
+            if step % steps_per_validation == 0 or step == last_step:
+                validate_and_save(step, train_loss=sum(losses) / len(losses))
+                losses.clear()
                 bar.set_postfix(validation=state.log[-1]["validation_loss"], refresh=False)
             bar.update()
+
+
+def _accumulate_gradients(
+    objective: nn.Module,
+    examples: Examples,
+    batch: range,
+    training: Training,
+    accelerator: "Accelerator",
+) -> float:
+    """Leave the gradient of a batch's mean loss in the parameters, and return that loss.
+
+    The batch is dealt out to the processes, which take their shares one example at a time.
+    """
+    share = _own_share(batch, accelerator)
+    statistics = _RunningStatistics(objective)
+    losses = []
+    for index in share:
+        torch.manual_seed(hash((training.seed, index)))
+        example = [tensor.to(accelerator.device) for tensor in examples.train(index)]
+        # The processes need to average their gradients only once, after their last examples.
+        is_last = index == share[-1]
+        with nullcontext() if is_last else accelerator.no_sync(objective):
+            loss = objective(*example)
+            accelerator.backward(loss * training.gain / len(share))
+        losses.append(loss.detach())
+        statistics.collect_and_rewind()
+    statistics.average(len(batch), accelerator)
+    return _sum_over_processes(losses, accelerator) / len(batch)
+
+
+class _RunningStatistics:
+    """A model's buffers, such as the running means of its norms, over one batch.
+
+    Each example starts from the same values, and the results are averaged. Like the gradient,
+    they then do not depend on the number of processes.
+    """
+
+    def __init__(self, model: nn.Module) -> None:
+        self.buffers = list(model.buffers())
+        self.starts = [buffer.clone() for buffer in self.buffers]
+        self.sums = [torch.zeros_like(buffer) for buffer in self.buffers]
+
+    def collect_and_rewind(self) -> None:
+        for buffer, start, summed in zip(self.buffers, self.starts, self.sums, strict=True):
+            summed += buffer
+            buffer.copy_(start)
+
+    def average(self, count: int, accelerator: "Accelerator") -> None:
+        for buffer, summed in zip(self.buffers, self.sums, strict=True):
+            buffer.copy_(accelerator.reduce(summed, "sum") / count)
+
+
+@torch.no_grad()
+def _validation_loss(model: Network, examples: Examples, accelerator: "Accelerator") -> float:
+    model.eval()
+    losses = []
+    for index in _own_share(range(examples.held_out), accelerator):
+        example = [tensor.to(accelerator.device) for tensor in examples.validation(index)]
+        losses.append(model.loss(*example))
+    return _sum_over_processes(losses, accelerator) / examples.held_out
+
+
+def _own_share(indices: range, accelerator: "Accelerator") -> range:
+    return indices[accelerator.process_index :: accelerator.num_processes]
+
+
+def _sum_over_processes(values: list[Tensor], accelerator: "Accelerator") -> float:
+    own_sum = sum(values, torch.zeros((), device=accelerator.device))
+    return float(accelerator.reduce(own_sum, "sum"))
+
+
+def _require_finite(value: float, what: str, step: int, state: State) -> None:
+    if not math.isfinite(value):
+        kept = f"; {state.folder} keeps step {state.log[-1]['step']}" if state.log else ""
+        raise FloatingPointError(
+            f"the {what} is not finite at step {step}{kept}. "
+            "Try a lower learning_rate, in another folder"
+        )
