@@ -10,8 +10,8 @@ from dwigeom import geometry, models
 
 MODELS = {"bundle": {}, "mlp": {}, "s2cnn": {"bandwidths": [7, 4]}}
 TRAIN, TEST, EPOCHS, BATCH = 50, 1000, 200, 20  # the first two are for each class
-# The spread of the input. At 1, `bundle` learns its training set by heart; 0.04 was chosen on
-# seeds 100 to 104.
+# The spread of the input. At 1, `bundle` learns its training set by heart.
+# Its spread is tuned, and those of the other two are not.
 SPREAD = {"bundle": 0.04, "mlp": 1.0, "s2cnn": 1.0}
 
 
