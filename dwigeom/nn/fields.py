@@ -39,7 +39,17 @@ def join(parts: list[Fields], dim: int) -> Fields:
 def gate(fields: Fields) -> Fields:
     """Apply swish to scalars, and scale each vector by the sigmoid of a scalar of its own.
 
-    The last V scalar channels are those gates, and are used up. Weiler et al. (2018).
+    A vector only changes its length, so this commutes with rotations (Weiler et al., 2018)::
+
+        s′ = s·sigmoid(s),   v′ = v·sigmoid(gate)
+
+    The last V scalar channels are the gates, and are used up: `Fields` of S + V scalar and V vector
+    channels become `Fields` of S and V.
+
+    Examples:
+        >>> out = gate(Fields(torch.zeros(1, 1, 1, 3, 4), torch.ones(1, 1, 1, 2, 4, 6)))
+        >>> out.scalars.shape, out.vectors.unique()  # a gate at zero is half open
+        (torch.Size([1, 1, 1, 1, 4]), tensor([0.5000]))
     """
     count = fields.vectors.shape[3]
     if fields.scalars.shape[3] < count:
@@ -52,8 +62,23 @@ def gate(fields: Fields) -> Fields:
 class FieldNorm(nn.Module):
     """Batch normalisation over positions and directions that commutes with rotations.
 
-    A scalar is centred and scaled. A vector is only divided by its root-mean-square length, since
-    taking away a mean vector would favour a direction.
+    A scalar s is centred and scaled. A vector v is only divided by its root-mean-square length,
+    since taking away a mean vector would favour a direction::
+
+        s′ = weight·(s − mean s) / √(var s + ε) + bias
+        v′ = weight·v / √(mean ‖v‖² + ε)
+
+    A call maps `Fields` to `Fields` of the same shapes. In evaluation it uses running statistics.
+
+    Args:
+        scalars: the number of scalar channels.
+        vectors: the number of vector channels.
+        momentum: how far each training step moves the running statistics.
+
+    Examples:
+        >>> fields = Fields(torch.rand(4, 4, 4, 2, 6), 5 * torch.randn(4, 4, 4, 1, 6, 6))
+        >>> FieldNorm(2, 1)(fields).vectors.detach().square().sum(-1).mean().round(decimals=3)
+        tensor(1.)
     """
 
     mean: Tensor
@@ -81,9 +106,10 @@ class FieldNorm(nn.Module):
             self.mean.lerp_(mean.detach(), self.momentum)
             self.variance.lerp_(variance.detach(), self.momentum)
         scale = self.weight * (variance + 1e-5).rsqrt()
-        first, second = scale[: len(mean)], scale[len(mean) :]
-        scalars = torch.addcmul(spread(self.bias - first * mean), scalars, spread(first))
-        return Fields(scalars, (vectors * spread(second)).movedim(0, -1))
+        scalar_scale, vector_scale = scale[: len(mean)], scale[len(mean) :]
+        shift = self.bias - scalar_scale * mean
+        scalars = torch.addcmul(spread(shift), scalars, spread(scalar_scale))
+        return Fields(scalars, (vectors * spread(vector_scale)).movedim(0, -1))
 
 
 def _resize(fields: Fields, shape: tuple[int, ...], step: float, reach: float) -> Fields:

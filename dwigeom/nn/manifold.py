@@ -13,12 +13,30 @@ from dwigeom.geometry import distance, frechet_mean
 
 
 class ManifoldConv(nn.Module):
-    """`ops.mvc` with weights of its own, or with a `rank` above zero `ops.mvvs`.
+    """Convolve an image of points on a sphere: `ops.mvc` or `ops.mvvs`, with weights of its own.
 
-    It has no bias and needs no activation: Log and Exp are not linear.
+    The points x of a window are summed in the tangent space at its middle point y::
 
-    >>> ManifoldConv(2, 4, rank=1, padding=1)(torch.rand(1, 2, 5, 5, 5, 45)).shape
-    torch.Size([1, 4, 5, 5, 5, 45])
+        T(w) = Σ w·Log_y x,  over the window and the input channels
+        out  = Exp_y(T(weight) + Σᵣ T(leftᵣ) ⊙ T(rightᵣ))
+
+    A call maps (B, inputs, D, H, W, M) to unit vectors (B, outputs, D′, H′, W′, M), with the sizes
+    of an ordinary convolution. It has no bias and needs no activation: Log and Exp are not linear.
+
+    Args:
+        inputs: the channels that come in.
+        outputs: the channels that go out.
+        kernel_size: voxels to a side of the window, an odd number.
+        stride: the step between windows.
+        padding: voxels added at each face, which hold the uniform point.
+        rank: how many products the sum over r has. 0 is MVC, and more is MVVS.
+
+    Examples:
+        >>> out = ManifoldConv(2, 4, rank=1, padding=1)(torch.rand(1, 2, 5, 5, 5, 45))
+        >>> out.shape
+        torch.Size([1, 4, 5, 5, 5, 45])
+        >>> torch.allclose(out.norm(dim=-1), torch.tensor(1.0), atol=1e-4)  # still on the sphere
+        True
     """
 
     def __init__(
@@ -33,7 +51,8 @@ class ManifoldConv(nn.Module):
     ) -> None:
         super().__init__()
         self.stride, self.padding = stride, padding
-        shape, size = (outputs, inputs, *[kernel_size] * 3), (inputs * kernel_size**3) ** -0.5
+        shape = (outputs, inputs, kernel_size, kernel_size, kernel_size)
+        size = (inputs * kernel_size**3) ** -0.5
         self.weight = nn.Parameter(size * torch.randn(shape))
         # Each factor's gradient is proportional to the other, so they must not start at zero.
         self.factors = nn.Parameter(size * torch.randn(2, rank, *shape)) if rank else None
@@ -48,8 +67,20 @@ class ManifoldConv(nn.Module):
 class ManifoldFC(nn.Module):
     """Map each point to its distance from the Fréchet mean of its voxel's channels.
 
-    The result (B, C, D, H, W) is ordinary numbers, which no rotation of the sphere changes. There
-    are no weights. `steps` is that of `geometry.frechet_mean`.
+    For the points x₁, x₂, … of one voxel, and the distance d along the sphere::
+
+        outᵢ = d(xᵢ, m),  where m minimises Σᵢ d(xᵢ, m)²
+
+    A call maps unit vectors (B, C, D, H, W, M) to ordinary numbers (B, C, D, H, W), which no
+    rotation of the sphere changes. There are no weights.
+
+    Args:
+        steps: of the search for m, as in `geometry.frechet_mean`.
+
+    Examples:
+        >>> x = torch.eye(2).view(1, 2, 1, 1, 1, 2)  # two points a right angle apart
+        >>> ManifoldFC()(x).flatten().rad2deg().round()
+        tensor([45., 45.])
     """
 
     def __init__(self, steps: int = 2) -> None:

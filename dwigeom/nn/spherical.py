@@ -6,13 +6,14 @@ are its projections on the entries of the Wigner matrices of orders below b.
 
 import math
 import warnings
-from functools import cache
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+
+from dwigeom.nn.constants import constant
 
 
 def _tensor(values: Any) -> Tensor:
@@ -49,25 +50,24 @@ def _near_identity() -> Tensor:
     return torch.stack([alpha, beta, gamma - alpha])
 
 
-@cache
+@constant
 def o3() -> Any:
     """Return `e3nn.o3`, which takes seconds to import."""
-    with warnings.catch_warnings(), torch.device("cpu"), torch.inference_mode(False):
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # e3nn uses parts of torch that are on their way out
         return import_module("e3nn.o3")
 
 
 def _wigner(bandwidth: int, angles: Tensor) -> list[Tensor]:
     before, wigner = torch.get_default_dtype(), o3().wigner_D
-    with torch.device("cpu"), torch.inference_mode(False):
-        torch.set_default_dtype(torch.float64)  # e3nn builds its generators in the default dtype
-        try:
-            return [wigner(order, *angles) for order in range(bandwidth)]
-        finally:
-            torch.set_default_dtype(before)
+    torch.set_default_dtype(torch.float64)  # e3nn builds its generators in the default dtype
+    try:
+        return [wigner(order, *angles) for order in range(bandwidth)]
+    finally:
+        torch.set_default_dtype(before)
 
 
-@cache
+@constant
 def _on_grid(orders: int, bandwidth: int) -> list[Tensor]:
     """Return the Wigner matrices of a grid, as products of the few along each Euler axis."""
     angles = _grid(bandwidth, 2)[0].view(3, 2 * bandwidth, bandwidth, 2 * bandwidth)
@@ -78,7 +78,7 @@ def _on_grid(orders: int, bandwidth: int) -> list[Tensor]:
     return [(y[:, None, None] @ x[:, None] @ y).flatten(0, 2) for y, x in pairs]
 
 
-@cache
+@constant
 def _sphere_basis(bandwidth: int) -> list[tuple[Tensor, Tensor]]:
     """Return for each even order its Fourier transform, and its harmonics at the kernel's taps."""
     angles, weights = _grid(bandwidth, 1)
@@ -90,7 +90,7 @@ def _sphere_basis(bandwidth: int) -> list[tuple[Tensor, Tensor]]:
     return [((2 * n + 1) * weights[:, None] * grid[n], taps[n]) for n in range(0, bandwidth, 2)]
 
 
-@cache
+@constant
 def _rotation_basis(before: int, after: int) -> tuple[Tensor, list[Tensor], Tensor]:
     """Return the Fourier transform, the Wigner matrices at the taps, and the way back."""
     analysis = torch.cat([d.shape[1] * d.flatten(1) for d in _on_grid(after, before)], 1)
@@ -129,14 +129,11 @@ class RotationConv(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         analysis, taps, synthesis = _rotation_basis(*self.bandwidths)
         parts = (x @ analysis.to(x)).split([d[0].numel() for d in taps], -1)
-        products = [
-            torch.einsum(
-                "...imn,oikn->...omk",
-                part.unflatten(-1, d.shape[1:]),
-                torch.tensordot(self.weight, d.to(x), 1),
-            ).flatten(-2)
-            for part, d in zip(parts, taps, strict=True)
-        ]
+        products = []
+        for part, wigner in zip(parts, taps, strict=True):
+            signal = part.unflatten(-1, wigner.shape[1:])
+            kernel = torch.tensordot(self.weight, wigner.to(x), 1)
+            products.append(torch.einsum("...imn,oikn->...omk", signal, kernel).flatten(-2))
         return torch.cat(products, -1) @ synthesis.to(x) + self.bias[:, None]
 
 

@@ -5,13 +5,13 @@ for the icosahedron, and 6 × 4 for the middles of the cube's faces. Features ar
 """
 
 import math
-from functools import cache
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from dwigeom import geometry
+from dwigeom.nn.constants import constant
 
 Group = Literal["icosahedral", "cube"]
 SIZES = {"icosahedral": (12, 5), "cube": (6, 4)}
@@ -24,28 +24,29 @@ class Layout(NamedTuple):
     vertices: Tensor  # (V, 3), by distance from the pole
 
 
-@cache
+@constant
 def layout(group: Group) -> Layout:
-    with torch.device("cpu"), torch.inference_mode(False):
-        eye = torch.eye(3, dtype=torch.float64)
-        if group == "cube":
-            elements, vertices = geometry.cube_group(dtype=eye.dtype), torch.cat([eye, -eye])
-        else:
-            elements = geometry.icosahedral_group(dtype=eye.dtype)
-            vertices = geometry.icosahedron(dtype=eye.dtype)
-        pole, turns = vertices[0], SIZES[group][1]
-        vertices = vertices[(-vertices @ pole).round(decimals=6).argsort(stable=True)]
-        fibre = geometry.rotation_matrix(
-            2 * math.pi / turns * eye.new_tensor(range(turns)).outer(pole)
-        )
-        # To each vertex by the smallest rotation in the group, which has the largest trace.
-        arrives = vertices @ (elements @ pole).T > 0.999
-        trace = elements.diagonal(0, 1, 2).sum(1).round(decimals=6)
-        section = elements[trace.where(arrives, -2).argmax(1)]
-        rays = fibre @ nn.functional.normalize(geometry.log(pole, vertices[1]), dim=0)
-        steps = _RADIUS[group] * torch.stack([rays / 2, rays], 1).flatten(0, 1)
-        taps = torch.cat([pole[None], geometry.exp(pole, steps)])
-        return Layout(section[:, None] @ fibre, taps, vertices)
+    eye = torch.eye(3, dtype=torch.float64)
+    if group == "cube":
+        elements, vertices = geometry.cube_group(dtype=eye.dtype), torch.cat([eye, -eye])
+    else:
+        elements = geometry.icosahedral_group(dtype=eye.dtype)
+        vertices = geometry.icosahedron(dtype=eye.dtype)
+    pole, turns = vertices[0], SIZES[group][1]
+    vertices = vertices[(-vertices @ pole).round(decimals=6).argsort(stable=True)]
+    angle = 2 * math.pi / turns
+    fibre = geometry.rotation_matrix(angle * eye.new_tensor(range(turns)).outer(pole))
+
+    # To each vertex by the smallest rotation in the group, which has the largest trace.
+    arrives = vertices @ (elements @ pole).T > 0.999
+    trace = elements.diagonal(0, 1, 2).sum(1).round(decimals=6)
+    section = elements[trace.where(arrives, -2).argmax(1)]
+
+    # The kernel has one ray for each turn, with a tap half way out and a tap at the end.
+    rays = fibre @ nn.functional.normalize(geometry.log(pole, vertices[1]), dim=0)
+    steps = _RADIUS[group] * torch.stack([rays / 2, rays], 1).flatten(0, 1)
+    taps = torch.cat([pole[None], geometry.exp(pole, steps)])
+    return Layout(section[:, None] @ fibre, taps, vertices)
 
 
 def group_elements(group: Group = "icosahedral") -> Tensor:

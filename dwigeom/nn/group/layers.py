@@ -1,13 +1,13 @@
 """Layers on a finite group of rotations, after Liu's thesis. Features are (..., V, F, C)."""
 
 import math
-from functools import cache
 from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
 from dwigeom import geometry
+from dwigeom.nn.constants import constant
 from dwigeom.nn.group.elements import SIZES, Group, layout
 
 Kernels = Literal["all", "vertex", "none"]
@@ -27,7 +27,23 @@ def start_near_the_middle(weight: Tensor) -> None:
 
 
 class WatsonSampling(nn.Module):
-    """Read a signal (..., N) on any table at fixed `points` (P, 3), through exp(κ(g·x)²)."""
+    """Read a signal on any gradient table at fixed points of the sphere.
+
+    The value at x is a weighted mean over the table's directions g::
+
+        S(x) = Σ exp(κ⟨g, x⟩²)·S(g) / Σ exp(κ⟨g, x⟩²)
+
+    A call maps a `signal` (..., N) and its unit `directions` (N, 3) to (..., P). Nothing is learnt.
+
+    Args:
+        points: the P unit vectors to read at, (..., 3).
+        kappa: κ. The larger it is, the more the nearest direction counts.
+
+    Examples:
+        >>> sampling = WatsonSampling(torch.tensor([[1.0, 0, 0], [-1.0, 0, 0]]))
+        >>> sampling(torch.tensor([0.2, 0.5, 0.8]), torch.eye(3))  # x and −x read the same
+        tensor([0.2000, 0.2000])
+    """
 
     def __init__(self, points: Tensor, kappa: float = 10.0) -> None:
         super().__init__()
@@ -38,12 +54,23 @@ class WatsonSampling(nn.Module):
 
 
 class Lift(nn.Module):
-    """Match a kernel against the signal in every pose: f(R) = Σₜ wₜ·S(R·xₜ) + b.
+    """Lift a signal from the sphere to the group, by matching a kernel against it in every pose.
 
-    It maps samples (..., inputs, P) at `kernel_points` to (..., V, F, outputs).
+    With weights wₜ at the taps xₜ of a small star, the response to the rotation R is::
 
-    >>> Lift(1, 3)(torch.ones(1, 132)).shape
-    torch.Size([12, 5, 3])
+        f(R) = Σₜ wₜ·S(R·xₜ) + b
+
+    A call maps samples (..., inputs, P) at `kernel_points` to features (..., V, F, outputs), for V
+    vertices and F turns about each. P is V·(1 + 2F).
+
+    Args:
+        inputs: the channels that come in.
+        outputs: the channels that go out.
+        group: "icosahedral", with V = 12 and F = 5, or "cube", with V = 6 and F = 4.
+
+    Examples:
+        >>> Lift(1, 3)(torch.ones(1, 132)).shape
+        torch.Size([12, 5, 3])
     """
 
     def __init__(self, inputs: int, outputs: int, group: Group = "icosahedral") -> None:
@@ -66,18 +93,34 @@ class Lift(nn.Module):
         return out.unflatten(-1, (self.turns, -1))
 
 
-@cache
+@constant
 def _quotients(group: Group) -> Tensor:
     """Return the index of g⁻¹h for each pair (g, h)."""
-    with torch.device("cpu"), torch.inference_mode(False):
-        return geometry.cayley_table(layout(group).rotations.flatten(0, 1)).argsort(1)
+    return geometry.cayley_table(layout(group).rotations.flatten(0, 1)).argsort(1)
 
 
 class GroupConv(nn.Module):
-    """Convolve over the group: f′(R) = Σₛ wₛ·f(R·s) + b, on features (..., V, F, C).
+    """Convolve features over the group.
 
-    By default s runs over the F turns about a vertex, as in the thesis, so each fibre keeps to
-    itself. With `neighbours` it also runs over the rotations that lead to the next vertices.
+    Each rotation R reads the rotations R·s near it::
+
+        f′(R) = Σₛ wₛ·f(R·s) + b
+
+    A call maps (..., V, F, inputs) to (..., V, F, outputs). By default s runs over the F turns
+    about a vertex, as in the thesis, so each fibre keeps to itself.
+
+    Args:
+        inputs: the channels that come in.
+        outputs: the channels that go out.
+        group: "icosahedral", with V = 12 and F = 5, or "cube", with V = 6 and F = 4.
+        neighbours: let s also run over the rotations that lead to the next vertices.
+
+    Examples:
+        >>> layer, x = GroupConv(2, 3), torch.rand(12, 5, 2)
+        >>> layer(x).shape
+        torch.Size([12, 5, 3])
+        >>> torch.allclose(layer(x.roll(1, 1)), layer(x).roll(1, 1), atol=1e-5)  # turn each fibre
+        True
     """
 
     def __init__(
@@ -89,7 +132,9 @@ class GroupConv(nn.Module):
         self.weight, self.bias = _weights(inputs * taps, outputs, inputs, taps)
 
     def forward(self, x: Tensor) -> Tensor:
-        (vertices, turns), (outputs, _, taps) = SIZES[self.group], self.weight.shape
+        vertices, turns = SIZES[self.group]
+        outputs, _, taps = self.weight.shape
+        # Without neighbours no fibre reads another, so one small matrix serves them all.
         size = vertices * turns if self.neighbours else turns
         index = _quotients(self.group)[:size, :size].to(x.device)
         blocks = nn.functional.pad(self.weight, (0, size - taps))[:, :, index]
@@ -98,23 +143,35 @@ class GroupConv(nn.Module):
         return out.view(*x.shape[:-1], outputs)
 
 
-@cache
+@constant
 def _resampling(group: Group, kernels: Kernels) -> Tensor:
     """Return the matrices (V·F, 27, 27) that turn a 3³ kernel trilinearly: K′(Δ) = K(R⁻¹Δ)."""
-    with torch.device("cpu"), torch.inference_mode(False):
-        rotations = layout(group).rotations
-        chosen = {"all": rotations, "vertex": rotations[:, :1], "none": rotations[:1, :1]}[kernels]
-        offsets = geometry.Grid.centred((3, 3, 3)).points(dtype=rotations.dtype).view(27, 3)
-        turned = offsets @ chosen.expand_as(rotations).flatten(0, 1)
-        return (1 - (turned[:, :, None] - offsets).abs()).relu().prod(-1)
+    rotations = layout(group).rotations
+    chosen = {"all": rotations, "vertex": rotations[:, :1], "none": rotations[:1, :1]}[kernels]
+    offsets = geometry.Grid.centred((3, 3, 3)).points(dtype=rotations.dtype).view(27, 3)
+    turned = offsets @ chosen.expand_as(rotations).flatten(0, 1)
+    return (1 - (turned[:, :, None] - offsets).abs()).relu().prod(-1)
 
 
 class RotatedConv(nn.Module):
     """An unpadded 3³ convolution in space, whose kernel turns with each element of the group.
 
-    It maps (B, X, Y, Z, V, F, inputs) to (B, X − 2, Y − 2, Z − 2, V, F, outputs). `kernels` says
-    by which rotations the kernel turns: "all", one for each "vertex", or "none". An input with
-    V = F = 1 is shared by all the elements.
+    The kernel K is turned by trilinear interpolation, and no element R reads another::
+
+        f′(p, R) = Σ K(R⁻¹Δ)·f(p + Δ, R) + b,  over the 27 offsets Δ
+
+    A call maps (B, X, Y, Z, V, F, inputs) to (B, X − 2, Y − 2, Z − 2, V, F, outputs). An input
+    with V = F = 1 is shared by all the elements.
+
+    Args:
+        inputs: the channels that come in.
+        outputs: the channels that go out.
+        group: "icosahedral", with V = 12 and F = 5, or "cube", with V = 6 and F = 4.
+        kernels: by which rotations the kernel turns: "all", one for each "vertex", or "none".
+
+    Examples:
+        >>> RotatedConv(2, 3, "cube")(torch.rand(1, 3, 4, 5, 6, 4, 2)).shape
+        torch.Size([1, 1, 2, 3, 6, 4, 3])
     """
 
     def __init__(
@@ -141,8 +198,18 @@ class RotatedConv(nn.Module):
 class Project(nn.Module):
     """Take features (..., V, F, C) off the group, by their maximum.
 
-    Over each "fibre" that leaves (..., V·C), whose vertices a rotation permutes. Over the whole
-    "group" it leaves (..., C), which no element of the group changes.
+    For each channel, and with R running over one vertex's fibre or over the whole group::
+
+        out = max f(R)
+
+    Args:
+        over: "fibre" leaves (..., V·C), whose vertices a rotation permutes. "group" leaves
+            (..., C), which no element of the group changes.
+
+    Examples:
+        >>> x = torch.rand(12, 5, 3)
+        >>> Project("fibre")(x).shape, Project("group")(x).shape
+        (torch.Size([36]), torch.Size([3]))
     """
 
     def __init__(self, over: Literal["fibre", "group"] = "group") -> None:

@@ -15,24 +15,46 @@ from dwigeom.nn.steerable.factored import RADIAN, neighbours
 _HIDDEN = 10
 
 
+def _transported(fields: Fields, near: Tensor, g: Tensor, signs: Tensor) -> Tensor:
+    """Return the channels (X, Y, Z, N, S + 6V), with each tangent carried from `near` to `g`."""
+    spatial, tangent = fields.vectors.split(3, -1)
+    tangent = transport(near, g, signs[:, None] * tangent)
+    vectors = torch.cat([spatial, tangent], -1).transpose(3, 4).flatten(4)
+    return torch.cat([fields.scalars.transpose(3, 4), vectors], -1)
+
+
+def _shifted(values: Tensor, offset: tuple[int, ...]) -> Tensor:
+    """Return values(p + offset) for a field (X, Y, Z, N, C), with zeros beyond the grid."""
+    padded = nn.functional.pad(values, (0, 0) * 2 + (1, 1) * 3)
+    for axis, step in enumerate(offset):
+        padded = padded.narrow(axis, 1 + step, values.shape[axis])
+    return padded
+
+
 class SteerableConv(nn.Module):
     """Convolve `Fields` over a 3³ window of voxels and a hemisphere of directions.
 
-    out(p, g) = Σ w(g, g′)·K(v)·transport(in(p + Δ, g′)), where v = (Δ, 2·Log_g g′). The kernel is
+    The sum runs over the offsets Δ and the directions g′, and an MLP makes a to e from ‖v‖²::
 
-        K(v) = [[a, c·vᵀ], [b·v, d·I + e·vvᵀ]],
+        out(p, g) = Σ w(g, g′)·K(v)·transport(in(p + Δ, g′)),  v = (Δ, 2·Log_g g′)
 
-    and an MLP makes a to e from ‖v‖². No weight belongs to a direction, so any table will do.
+        K(v) = [ a     c·vᵀ        ]
+               [ b·v   d·I + e·vvᵀ ]
+
+    A call takes scalars (X, Y, Z, S, N) and vectors (X, Y, Z, V, N, 6), with their `directions`
+    (N, 3), and changes only S and V. No weight belongs to a direction, so any table will do.
 
     Args:
         inputs: the numbers of scalar and of vector channels that come in.
         outputs: the numbers that go out.
         coupled: add terms in ⟨Δ, g⟩ and g, which have SE(3)'s symmetry and not SO(5)'s.
 
-    >>> from dwigeom.geometry import hemisphere
-    >>> out = SteerableConv((1, 0), (2, 3))(Fields.of(torch.rand(4, 5, 6, 1, 12)), hemisphere(12))
-    >>> out.scalars.shape, out.vectors.shape
-    (torch.Size([4, 5, 6, 2, 12]), torch.Size([4, 5, 6, 3, 12, 6]))
+    Examples:
+        >>> from dwigeom.geometry import hemisphere
+        >>> fields = Fields.of(torch.rand(4, 5, 6, 1, 12))
+        >>> out = SteerableConv((1, 0), (2, 3))(fields, hemisphere(12))
+        >>> out.scalars.shape, out.vectors.shape
+        (torch.Size([4, 5, 6, 2, 12]), torch.Size([4, 5, 6, 3, 12, 6]))
     """
 
     def __init__(
@@ -60,11 +82,10 @@ class SteerableConv(nn.Module):
         # The ceiling keeps clear of denormal floats, on which a CPU is many times slower.
         hidden = (-(self.sharpness * (squares - self.centres)).square().clamp_max(20)).exp()
         damping = (1 + squares).rsqrt()  # the outer rings have more voxels, and v is longer there
-        parts = (self._gain * damping * hidden @ self.weight).split(
-            [*map(math.prod, self._shapes)], -1
-        )
+        entries = self._gain * damping * hidden @ self.weight
+        parts = entries.split([math.prod(shape) for shape in self._shapes], -1)
         a, b, c, d, e = (
-            x.unflatten(-1, shape) for x, shape in zip(parts, self._shapes, strict=True)
+            part.unflatten(-1, shape) for part, shape in zip(parts, self._shapes, strict=True)
         )
         return [a, b, c, d, e * damping[..., None]]
 
@@ -103,31 +124,25 @@ class SteerableConv(nn.Module):
     def reference(self, fields: Fields, directions: Tensor) -> Fields:
         """Compute the same as a call, literally: gather each neighbour, transport it, multiply."""
         self._check(fields, directions)
-        size, (s_out, v_out) = fields.scalars.shape[:3], self.outputs
-        scalars = nn.functional.pad(fields.scalars, (0, 0) * 2 + (1, 1) * 3)
-        vectors = nn.functional.pad(fields.vectors, (0, 0) * 3 + (1, 1) * 3)
-        (weights, signs), results = neighbours(directions), []
+        weights, signs = neighbours(directions)
+        results = []
         for n, g in enumerate(directions):
-            near = signs[n, :, None] * directions
-            carried = transport(near, g, signs[n, :, None] * vectors[..., 3:])
-            carried = torch.cat([vectors[..., :3], carried], -1).transpose(3, 4).flatten(4)
-            values = torch.cat([scalars.transpose(3, 4), carried], -1)
-            total = values.new_zeros(())
+            near = signs[n, :, None] * directions  # of g′ and −g′, the one nearer to g
+            sources = _transported(fields, near, g, signs[n])
+            total = sources.new_zeros(())
             for offset in itertools.product((-1, 0, 1), repeat=3):
-                step = g.new_tensor(offset)
-                kernel = self.kernel(torch.cat([step.expand_as(near), RADIAN * log(g, near)], -1))
-                window = values[
-                    tuple(slice(1 + o, 1 + o + s) for o, s in zip(offset, size, strict=True))
-                ]
-                total = total + torch.einsum(
-                    "xyzmi,moi->xyzo", window, weights[n, :, None, None] * kernel
-                )
+                step, window = g.new_tensor(offset), _shifted(sources, offset)
+                v = torch.cat([step.expand_as(near), RADIAN * log(g, near)], -1)
+                kernel = weights[n, :, None, None] * self.kernel(v)
+                total = total + torch.einsum("xyzmi,moi->xyzo", window, kernel)
                 if self.coupling:
                     total = total + window[..., n, :] @ self._coupled_kernel(step, g).T
             results.append(total)
-        out = torch.stack(results, -1)
-        vectors = out[:, :, :, s_out:].unflatten(3, (v_out, 6)).transpose(-1, -2)
-        return Fields(out[:, :, :, :s_out] + self.bias[:, None], vectors)
+
+        s_out, v_out = self.outputs
+        scalars, vectors = torch.stack(results, -1).split([s_out, 6 * v_out], 3)
+        vectors = vectors.unflatten(3, (v_out, 6)).transpose(-1, -2)
+        return Fields(scalars + self.bias[:, None], vectors)
 
     def forward(
         self, fields: Fields, directions: Tensor, then: Callable[[Fields], Fields] | None = None
@@ -138,7 +153,6 @@ class SteerableConv(nn.Module):
         """
         self._check(fields, directions)
         coupling = [self._gain * weight for weight in self.coupling]
-        plan = factored.Plan(
-            directions, *factored.matrices(self._radial, directions), self.bias, coupling
-        )
+        to_plain, to_spatial = factored.matrices(self._radial, directions)
+        plan = factored.Plan(directions, to_plain, to_spatial, self.bias, coupling)
         return factored.convolve(fields, plan, then)

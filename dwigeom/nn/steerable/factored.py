@@ -94,6 +94,7 @@ def _dot(parts: Sequence[Tensor], vectors: Tensor) -> Tensor:
 
 
 def _multiply(parts: list[Tensor], keep: slice, matrix: Tensor) -> Tensor:
+    """Mix the channels and directions of fields (X, Y, Z, C, N), in the slices to `keep`."""
     count = parts[0].shape[4]
     out = torch.cat([part[keep] if keep.stop else part for part in parts], 3).flatten(3) @ matrix
     return out.unflatten(3, (matrix.shape[1] // count, count))
@@ -107,37 +108,54 @@ def _coupled(scalars: Tensor, u: Sequence[Tensor], plan: Plan, keep: slice) -> l
     slope = [along(x, g, 1) for x in u] if u[0].numel() else u
     stretch = _dot(slope, g)
     forward = _multiply([along(scalars, g, 1), _dot(u, g)], keep, to_along)
-    return [
-        _multiply([along(scalars, g, 2), stretch], keep, to_scalars),
-        *(_dot([forward], g[:, axis, None]) for axis in range(3)),
-        *(
-            _multiply([slope[axis] - _dot([stretch], g[:, axis, None])], keep, to_turn)
-            for axis in range(3)
-        ),
-    ]
+    out = [_multiply([along(scalars, g, 2), stretch], keep, to_scalars)]
+    out += [_dot([forward], g[:, axis, None]) for axis in range(3)]
+    for axis in range(3):
+        across = slope[axis] - _dot([stretch], g[:, axis, None])  # the part at right angles to g
+        out.append(_multiply([across], keep, to_turn))
+    return out
 
 
 def _slab(fields: Fields, plan: Plan, keep: slice) -> Fields:
-    frames, parts = _frames(plan.directions), fields.vectors.unbind(-1)
-    u, plain, divergence = parts[:3], fields.scalars, []
-    if has_vectors := bool(fields.vectors.numel()):
-        plain = torch.cat([plain, *(_dot(parts[3:], frame) for frame in frames.unbind(1))], 3)
-        slopes = [first_moments(u[axis], axis) for axis in range(3)]
+    """Convolve a piece of the volume, and return the slices to `keep` along its first axis."""
+    frames = _frames(plan.directions)
+    components = fields.vectors.unbind(-1)
+    spatial, tangent = components[:3], components[3:]
+    has_vectors = fields.vectors.numel() > 0
+
+    # The plain channels are those that R³ sees as scalars: the scalars, and tangents in frames.
+    plain, divergence = fields.scalars, []
+    if has_vectors:
+        in_frames = [_dot(tangent, frame) for frame in frames.unbind(1)]
+        plain = torch.cat([plain, *in_frames], 3)
+        slopes = [first_moments(spatial[axis], axis) for axis in range(3)]
         divergence = [x + y + z for x, y, z in zip(*slopes, strict=True)]
-    vectors = []
+
+    # A spatial output reads b·v of the plain channels, and d·I + e·vvᵀ of the spatial ones.
+    spatial_out = []
     for axis in range(3):
-        own = rings(u[axis]) + second_moments(u, axis) if has_vectors else []
-        vectors.append(_multiply(first_moments(plain, axis) + own, keep, plan.to_spatial))
-    widths = [len(plan.bias), *[vectors[0].shape[3]] * 2]
-    scalars, *tangent = _multiply(rings(plain) + divergence, keep, plan.to_plain).split(widths, 3)
-    out = [scalars + plan.bias[:, None].repeat(1, len(frames)), *vectors]
-    out += [_dot(tangent, column) for column in frames.unbind(2)]
+        own = rings(spatial[axis]) + second_moments(spatial, axis) if has_vectors else []
+        moments = first_moments(plain, axis) + own
+        spatial_out.append(_multiply(moments, keep, plan.to_spatial))
+
+    # A plain output reads the plain channels ring by ring, and ⟨Δ, ·⟩ of the spatial ones.
+    plain_out = _multiply(rings(plain) + divergence, keep, plan.to_plain)
+    vector_count = spatial_out[0].shape[3]
+    scalars, *in_frames = plain_out.split([len(plan.bias), vector_count, vector_count], 3)
+    scalars = scalars + plan.bias[:, None].repeat(1, len(frames))
+    tangent_out = [_dot(in_frames, column) for column in frames.unbind(2)]
+
+    out = [scalars, *spatial_out, *tangent_out]
     if plan.coupling:
-        out = [a + b for a, b in zip(out, _coupled(fields.scalars, u, plan, keep), strict=True)]
+        extras = _coupled(fields.scalars, spatial, plan, keep)
+        out = [part + extra for part, extra in zip(out, extras, strict=True)]
     return Fields(out[0], torch.stack(out[1:]).movedim(0, -1))
 
 
 def convolve(fields: Fields, plan: Plan, then: Callable[[Fields], Fields] | None) -> Fields:
+    """Apply a `plan` and a pointwise `then`, in slabs that overlap by a voxel if need be."""
+
+    # `recompute` follows only the tensors that are arguments, so the plan travels in pieces.
     def slab(keep: slice, scalars: Tensor, vectors: Tensor, *parts: Any) -> tuple[Tensor, ...]:
         out = _slab(Fields(scalars, vectors), Plan._make([*parts[:4], list(parts[4:])]), keep)
         return tuple(then(out) if then else out)

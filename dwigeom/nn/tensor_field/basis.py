@@ -5,12 +5,12 @@ A tensor of order l has 2l + 1 components, in e3nn's basis. For l = 1 those are 
 
 import math
 from collections.abc import Sequence
-from functools import cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from dwigeom.nn.constants import constant
 from dwigeom.nn.spherical import o3
 
 
@@ -57,14 +57,16 @@ def gaussians(q: Tensor, radii: Sequence[float]) -> Tensor:
     """Return one Gaussian in ‖q‖ for each radius, (Q, K), a third as wide as the smallest gap."""
     centres = q.new_tensor(radii)
     width = centres.sort().values.diff().min() / 3 if len(radii) > 1 else 1
-    return (-(((q.norm(dim=1, keepdim=True) - centres) / width) ** 2 / 2).clamp_max(40)).exp()
+    gaps = (q.norm(dim=1, keepdim=True) - centres) / width
+    return (-(gaps**2 / 2).clamp_max(40)).exp()
 
 
 def shell_means(q: Tensor, radii: Sequence[float]) -> Tensor:
     """Return those Gaussians, scaled so that a sum over q is a mean in each shell of any table."""
     values = gaussians(q, radii)
-    same = values.argmax(1, keepdim=True) == torch.arange(len(radii), device=q.device)
-    return values / (same * same.sum(0)).sum(1, keepdim=True)
+    in_shell = values.argmax(1, keepdim=True) == torch.arange(len(radii), device=q.device)
+    shell_sizes = in_shell.sum(0)
+    return values / (in_shell * shell_sizes).sum(1, keepdim=True)
 
 
 def angular(order: int, offsets: Tensor) -> Tensor:
@@ -74,10 +76,9 @@ def angular(order: int, offsets: Tensor) -> Tensor:
     return o3().spherical_harmonics(order, units, False, "component")
 
 
-@cache
+@constant
 def _coupling(out: int, first: int, second: int) -> Tensor:
-    with torch.device("cpu"), torch.inference_mode(False):
-        return math.sqrt(2 * out + 1) * o3().wigner_3j(out, first, second, dtype=torch.float64)
+    return math.sqrt(2 * out + 1) * o3().wigner_3j(out, first, second, dtype=torch.float64)
 
 
 def coupling(out: int, first: int, second: int, like: Tensor) -> Tensor:
@@ -85,21 +86,20 @@ def coupling(out: int, first: int, second: int, like: Tensor) -> Tensor:
     return _coupling(out, first, second).to(like)
 
 
-@cache
+@constant
 def spatial_basis(out: int, into: int, size: int, highest_q: int) -> Tensor:
     """Return each path's kernel but for its q part: (paths, m_out, harmonic of q, m_in, size³)."""
-    with torch.device("cpu"), torch.inference_mode(False):
-        like, found = torch.zeros((), dtype=torch.float64), paths(out, into, size, highest_q > 0)
-        basis = like.new_zeros(len(found), 2 * out + 1, (highest_q + 1) ** 2, 2 * into + 1, size**3)
-        for kernel, (order, p, q, bump) in zip(basis, found, strict=True):
-            kernel[:, q**2 : (q + 1) ** 2] = torch.einsum(
-                "ofi,fpq,xp,x->oqix",
-                coupling(out, order, into, like),
-                coupling(order, p, q, like),
-                angular(p, window(size, like)),
-                bumps(size, like)[:, bump],
-            )
-        return basis
+    like, found = torch.zeros((), dtype=torch.float64), paths(out, into, size, highest_q > 0)
+    basis = like.new_zeros(len(found), 2 * out + 1, (highest_q + 1) ** 2, 2 * into + 1, size**3)
+    for kernel, (order, p, q, bump) in zip(basis, found, strict=True):
+        kernel[:, q**2 : (q + 1) ** 2] = torch.einsum(
+            "ofi,fpq,xp,x->oqix",
+            coupling(out, order, into, like),
+            coupling(order, p, q, like),
+            angular(p, window(size, like)),
+            bumps(size, like)[:, bump],
+        )
+    return basis
 
 
 def tensor_rotation(types: Sequence[int], rotation: Tensor) -> Tensor:

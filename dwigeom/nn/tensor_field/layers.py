@@ -29,6 +29,13 @@ def _check(x: Tensor, *last: int) -> None:
         raise ValueError(f"expected features (B, X, Y, Z, *{last}), not {tuple(x.shape)}")
 
 
+def _shells(lengths: Tensor) -> list[Tensor]:
+    """Return the indices of each set of `lengths` that are equal but for rounding."""
+    rounded = (lengths / (64 * torch.finfo(lengths.dtype).eps)).round()
+    values, shell = rounded.unique(return_inverse=True)
+    return [(shell == n).nonzero()[:, 0] for n in range(len(values))]
+
+
 class _Convolution(nn.Module):
     """The weights that both layers have, and the kernel that they make on the q-moments."""
 
@@ -73,12 +80,25 @@ class _Convolution(nn.Module):
 
 
 class PConv(_Convolution):
-    """An unpadded steerable convolution over voxels, from features (B, X, Y, Z, D) to D′.
+    """An unpadded steerable convolution over voxels.
 
-    Its kernel is a learnt sum of φ_k(‖p‖)·Y_l(p), each coupled to the input by Clebsch–Gordan.
+    The kernel is a learnt sum of radial bumps φ times harmonics Y, and ⊗ couples it to the input by
+    the Clebsch–Gordan coefficients. With Δp for the output's position less the input's::
 
-    >>> PConv((2, 1), (3, 0, 1), size=3)(torch.ones(1, 4, 5, 6, 5)).shape
-    torch.Size([1, 2, 3, 4, 8])
+        out(p) = Σ w·φ(‖Δp‖)·Y(Δp) ⊗ in(p − Δp) + b
+
+    A call maps (B, X, Y, Z, D) to (B, x, y, z, D′), which is `size` − 1 voxels shorter along each
+    axis. Only scalars have a bias.
+
+    Args:
+        inputs: the types that come in: how many channels have order 0, 1, 2, …
+        outputs: the types that go out.
+        size: voxels to a side of the kernel, an odd number.
+
+    Examples:
+        >>> layer = PConv((2, 1), (3, 0, 1), size=3)  # D = 2 + 3, and D′ = 3 + 5
+        >>> layer(torch.ones(1, 4, 5, 6, 5)).shape
+        torch.Size([1, 2, 3, 4, 8])
     """
 
     def __init__(self, inputs: Sequence[int], outputs: Sequence[int], size: int = 5) -> None:
@@ -96,8 +116,13 @@ class PConv(_Convolution):
 class PQConv(_Convolution):
     """An unpadded convolution over voxels and q, equivariant when both turn together.
 
-    The kernel is a learnt sum of φ(‖Δp‖)·φ(‖q_out‖)·φ(‖q_in‖)·[Y(Δp) ⊗ Y(Δq)], where Δ is output
-    less input. The sum over q_in is a mean in each shell, so the weights fit any table.
+    As in `PConv`, with Δ for output less input, and a kernel that also depends on q::
+
+        K = Σ w·φ(‖Δp‖)·φ(‖q_out‖)·φ(‖q_in‖)·[Y(Δp) ⊗ Y(Δq)]
+        out(p, q_out) = Σ K ⊗ in(p − Δp, q_in) + b
+
+    A call takes (B, X, Y, Z, Q, D), `q_in` (Q, 3) and `q_out` (Q′, 3), and gives
+    (B, x, y, z, Q′, D′). The sum over q_in is a mean in each shell, so the weights fit any table.
 
     Args:
         inputs: the types that come in.
@@ -107,9 +132,10 @@ class PQConv(_Convolution):
         angular: "product" as above, or "difference" for Y(Δp − Δq), which the paper also tried.
             That one does not factor, and so always makes its dense kernel.
 
-    >>> q = torch.cat([torch.zeros(1, 3), torch.eye(3)])
-    >>> PQConv((1,), (2, 1), size=3)(torch.ones(1, 3, 4, 5, 4, 1), q, q[:2]).shape
-    torch.Size([1, 1, 2, 3, 2, 5])
+    Examples:
+        >>> q = torch.cat([torch.zeros(1, 3), torch.eye(3)])
+        >>> PQConv((1,), (2, 1), size=3)(torch.ones(1, 3, 4, 5, 4, 1), q, q[:2]).shape
+        torch.Size([1, 1, 2, 3, 2, 5])
     """
 
     def __init__(
@@ -176,9 +202,8 @@ class PQConv(_Convolution):
     def from_moments(self, moments: Tensor, radius: Tensor) -> Tensor:
         """Finish from moments (B, X, Y, Z, Q′, M·D), for output points that share one ‖q‖."""
         radial = basis.gaussians(nn.functional.pad(radius.view(1, 1), (0, 2)), self.radii)[0]
-        out = _convolve(
-            moments.permute(0, 4, 5, 1, 2, 3).flatten(0, 1), self._spatial_kernel(radial)
-        )
+        volumes = moments.permute(0, 4, 5, 1, 2, 3).flatten(0, 1)  # each point joins the batch
+        out = _convolve(volumes, self._spatial_kernel(radial))
         return self._biased(out.unflatten(0, (len(moments), -1)).permute(0, 3, 4, 5, 1, 2))
 
     def forward(self, x: Tensor, q_in: Tensor, q_out: Tensor) -> Tensor:
@@ -186,22 +211,35 @@ class PQConv(_Convolution):
         if self.angular == "difference":
             return self.reference(x, q_in, q_out)
         _check(x, len(q_in), sum(_sizes(self.inputs)))
-        matrix, lengths, parts = self.moment_matrix(q_in, q_out), q_out.norm(dim=1), []
+        matrix, lengths = self.moment_matrix(q_in, q_out), q_out.norm(dim=1)
         # A shell shares one spatial kernel. A few of its points at a time keep the moments small.
-        shells = (
-            (lengths / (64 * torch.finfo(lengths.dtype).eps)).round().unique(return_inverse=True)[1]
-        )
-        groups = [
-            g for shell in shells.unique() for g in (shells == shell).nonzero()[:, 0].split(8)
-        ]
+        groups = [group for shell in _shells(lengths) for group in shell.split(8)]
+        parts = []
         for group in groups:
             moments = torch.einsum("bxyzqd,qam->bxyzamd", x, matrix[:, group]).flatten(-2)
             parts.append(self.from_moments(moments, lengths[group[0]]))
-        return torch.cat(parts, -2)[..., torch.cat(groups).argsort(), :]
+        original_order = torch.cat(groups).argsort()
+        return torch.cat(parts, -2)[..., original_order, :]
 
 
 class QAverage(nn.Module):
-    """Remove q by a learnt mean, whose weight for each channel depends on ‖q‖ alone."""
+    """Remove q by a learnt mean, whose weight for each channel depends on ‖q‖ alone.
+
+    Each radius k has a Gaussian φₖ, and n(q) counts the points in the shell of q::
+
+        out(p) = Σ wₖ·φₖ(‖q‖)·in(p, q) / n(q),  over k and q
+
+    A call maps features (B, X, Y, Z, Q, D) and their points `q` (Q, 3) to (B, X, Y, Z, D).
+
+    Args:
+        types: how many channels have order 0, 1, 2, …
+        radii: the values of ‖q‖ that each get a Gaussian.
+
+    Examples:
+        >>> q = torch.cat([torch.zeros(1, 3), torch.eye(3)])
+        >>> QAverage((2, 1))(torch.ones(1, 2, 2, 2, 4, 5), q).shape
+        torch.Size([1, 2, 2, 2, 5])
+    """
 
     def __init__(self, types: Sequence[int], radii: Sequence[float] = (0.0, 1.0)) -> None:
         super().__init__()
@@ -211,15 +249,33 @@ class QAverage(nn.Module):
     def forward(self, x: Tensor, q: Tensor) -> Tensor:
         _check(x, len(q), sum(_sizes(self.types)))
         radial = basis.shell_means(q, self.radii)
-        parts = enumerate((radial @ self.weight).split(self.types, 1))
-        return (x * torch.cat([w.repeat_interleave(2 * n + 1, 1) for n, w in parts], 1)).sum(-2)
+        by_order = (radial @ self.weight).split(self.types, 1)
+        # All the components of a tensor share its weight.
+        weights = [w.repeat_interleave(2 * order + 1, 1) for order, w in enumerate(by_order)]
+        return (x * torch.cat(weights, 1)).sum(-2)
 
 
 class TensorGate(nn.Module):
-    """`FieldNorm` and then `gate`, for tensors of any order. It gives features of these `types`.
+    """`FieldNorm` and then `gate`, for tensors of any order.
+
+    After the normalisation, each scalar s and each tensor t of a higher order become::
+
+        s′ = s·sigmoid(s),   t′ = t·sigmoid(gate)
+
+    A call maps (..., D) to (..., D′). The gates are the last scalars, and are used up.
+
+    Args:
+        types: those that it gives: how many channels have order 0, 1, 2, …
 
     Attributes:
         inputs: the types that it takes, which have one more scalar for each other channel.
+
+    Examples:
+        >>> layer = TensorGate((2, 1))
+        >>> layer.inputs
+        (3, 1)
+        >>> layer(torch.randn(10, 6)).shape
+        torch.Size([10, 5])
     """
 
     def __init__(self, types: Sequence[int]) -> None:
@@ -228,17 +284,24 @@ class TensorGate(nn.Module):
         self.norm = FieldNorm(sum(types), sum(types[1:]))
 
     def forward(self, x: Tensor) -> Tensor:
-        flat, widest = x.reshape(-1, 1, 1, x.shape[-1]), 2 * len(self.inputs) - 1
-        scalars, *tensors = flat.split(_sizes(self.inputs), -1)
-        # Zeros change no length, so every order can pass as a vector of the highest.
-        padded = [
-            nn.functional.pad(
-                part.unflatten(-1, (self.inputs[n], 1, 2 * n + 1)), (0, widest - 2 * n - 1)
-            )
-            for n, part in enumerate(tensors, 1)
-        ]
-        vectors = torch.cat([flat.new_zeros(len(flat), 1, 1, 0, 1, widest), *padded], 3)
-        scalars, vectors = gate(self.norm(Fields(scalars[..., None], vectors)))
-        parts = enumerate(vectors.split(self.inputs[1:], 3) if tensors else (), 1)
-        out = [scalars.flatten(1), *(part[..., : 2 * n + 1].flatten(1) for n, part in parts)]
-        return torch.cat(out, 1).view(*x.shape[:-1], -1)
+        fields = gate(self.norm(self._as_fields(x)))
+        parts = [fields.scalars.flatten(1)]
+        if len(self.inputs) > 1:
+            for order, padded in enumerate(fields.vectors.split(self.inputs[1:], 3), 1):
+                parts.append(padded[..., : 2 * order + 1].flatten(1))
+        return torch.cat(parts, 1).view(*x.shape[:-1], -1)
+
+    def _as_fields(self, x: Tensor) -> Fields:
+        """Lay features (..., D) out as one row of voxels, with one direction.
+
+        Zeros change no length, so every order can be padded and pass as a vector of the highest.
+        """
+        row = x.reshape(-1, 1, 1, x.shape[-1])
+        scalars, *tensors = row.split(_sizes(self.inputs), -1)
+        widest = 2 * len(self.inputs) - 1
+        vectors = [row.new_zeros(len(row), 1, 1, 0, 1, widest)]  # there may be no others
+        for order, part in enumerate(tensors, 1):
+            size = 2 * order + 1
+            channels = part.unflatten(-1, (self.inputs[order], 1, size))
+            vectors.append(nn.functional.pad(channels, (0, widest - size)))
+        return Fields(scalars[..., None], torch.cat(vectors, 3))

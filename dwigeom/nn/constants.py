@@ -1,0 +1,24 @@
+"""The cache for the fixed tensors of layers, such as bases and tables of a group."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, TypeVar, cast
+
+import torch
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def constant(function: _Function) -> _Function:
+    """Run a function once for each set of arguments, on the CPU and outside inference mode.
+
+    The result outlives its first caller, so it must not take after that caller: a tensor made on
+    the "meta" device has no values, and one made in inference mode cannot be trained through.
+    """
+
+    @wraps(function)
+    def on_cpu(*args: Any, **kwargs: Any) -> Any:
+        with torch.device("cpu"), torch.inference_mode(False):
+            return function(*args, **kwargs)
+
+    return cast(_Function, cache(on_cpu))
