@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from dwigeom.geometry import Grid, transform_points
-from dwigeom.io import InputError, Scan
-from dwigeom.models.base import Network
+from dwigeom.io import Scan
+from dwigeom.models.base import Network, check_range
 from dwigeom.models.grids import network_grid, onto_grid
 from dwigeom.warp import Deformation
 from dwigeom.warp.velocity import Velocity
@@ -18,8 +18,7 @@ class RegistrationNetwork(Network):
     """A network that predicts the flow between two affinely aligned scans, one pair at a time."""
 
     def __init__(self, voxel_size: float, squarings: int, **amounts: float) -> None:
-        if not 0 <= squarings <= 12:
-            raise InputError(f"squarings must be from 0 to 12, not {squarings}")
+        check_range(0, 12, squarings=squarings)
         super().__init__(voxel_size, **amounts)
         self.squarings = squarings
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from dwigeom.geometry import Grid, hemisphere, sample
-from dwigeom.io import InputError, Scan
-from dwigeom.models.base import check_directions, check_widths
+from dwigeom.io import Scan
+from dwigeom.models.base import check_choice, check_directions, check_widths, require
 from dwigeom.models.registration.base import VelocityNetwork
 from dwigeom.nn import ManifoldConv, ManifoldFC, UNet, roughness
 from dwigeom.signal import fit_fodfs, root_density, smooth
@@ -72,12 +72,9 @@ class MVC(VelocityNetwork):
         squarings: int = 4,
     ) -> None:
         check_widths(head=head, channels=channels)
-        if head[-1] < 2:
-            raise InputError("head must end in 2 or more channels, as one is its own mean")
-        if stride not in (1, 2):
-            raise InputError(f"stride must be 1 or 2, not {stride}")
-        if order not in range(2, 13, 2):
-            raise InputError(f"order must be even and from 2 to 12, not {order}")
+        require(head[-1] >= 2, "end in 2 or more channels, as one is its own mean", head=head)
+        check_choice((1, 2), stride=stride)
+        check_choice(range(2, 13, 2), order=order)
         check_directions(directions)
         super().__init__(voxel_size, squarings, blur=blur, smoothness=smoothness)
         self.stride, self.order, self.directions = stride, order, directions
@@ -111,11 +108,11 @@ class MVC(VelocityNetwork):
 
     def loss(self, moving: Tensor, fixed: Tensor) -> Tensor:
         grid, step = Grid.centred(fixed.shape, self.voxel_size), self.stride
-        velocity, fixed = self._velocity(moving, fixed, grid), fixed[::step, ::step, ::step]
+        velocity = self._velocity(moving, fixed, grid)
+        fixed = fixed[::step, ::step, ::step]
         seen = Grid(fixed.shape, grid.affine * [step, step, step, 1])
-        positions = seen.points(dtype=fixed.dtype, device=fixed.device) + velocity.displacement(
-            seen
-        )
+        points = seen.points(dtype=fixed.dtype, device=fixed.device)
+        positions = points + velocity.displacement(seen)
         warped = sample(moving, grid, positions, outside="border")
         if self.reorient:
             warped = reorient_fodfs(warped, gradient(positions, seen))

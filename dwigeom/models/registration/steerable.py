@@ -9,8 +9,8 @@ from torch import Tensor
 
 from dwigeom.geometry import Grid, harmonics, hemisphere
 from dwigeom.geometry.harmonics import supported_order
-from dwigeom.io import InputError, Scan
-from dwigeom.models.base import check_bvals, check_directions
+from dwigeom.io import Scan
+from dwigeom.models.base import check_bvals, check_directions, check_widths
 from dwigeom.models.registration.base import RegistrationNetwork
 from dwigeom.nn import SteerableUNet, mmd_loss, roughness
 from dwigeom.nn.steerable.factored import RADIAN
@@ -23,6 +23,26 @@ from dwigeom.warp.velocity import b_spline, with_inverse
 _CONTRAST = 0.1  # about the spread of the attenuation over a brain at b = 1000
 _RIM = 2  # voxels at each face that the loss leaves out, as their partners may lie beyond the grid
 _EDGES = [[1, 1, 0], [1, -1, 0], [0, 1, 1], [0, 1, -1], [1, 0, 1], [-1, 0, 1]]
+
+
+def _standardised(fits: Tensor, fade: Tensor) -> Tensor:
+    """Fade harmonics (voxels, shells, K), and give their mean and their anisotropy one contrast."""
+    isotropic = torch.arange(fits.shape[-1], device=fits.device) == 0
+    volume = fade.sum().clamp_min(1e-6)
+    centred = fits - isotropic * (fade * fits).sum(0) / volume
+    # By Parseval's identity, each harmonic's part in the mean square over brain and sphere.
+    power = (fade * centred.square()).sum(0).mean(0) / (4 * np.pi * volume)
+    # The anisotropic harmonics share one factor, or the scaling would not commute with rotations.
+    sizes = torch.where(isotropic, power[0], power[1:].sum()).sqrt()
+    return fade * centred * _CONTRAST / sizes.clamp_min(1e-3)
+
+
+def _without_rim(values: Tensor) -> Tensor:
+    """Cut the rim off a volume (X, Y, Z, ...), along each axis that is long enough to spare it."""
+    for axis, size in enumerate(values.shape[:3]):
+        if size > 4 * _RIM:
+            values = values.narrow(axis, _RIM, size - 2 * _RIM)
+    return values
 
 
 class Steerable(RegistrationNetwork):
@@ -63,11 +83,8 @@ class Steerable(RegistrationNetwork):
         smoothness: float = 0.005,
         squarings: int = 4,
     ) -> None:
-        widths = [*scalars, *vectors]
-        if not 2 <= len(scalars) == len(vectors) <= 6 or not all(1 <= n <= 256 for n in widths):
-            raise InputError(
-                "scalars and vectors must each be 2 to 6 widths from 1 to 256, as many"
-            )
+        check_widths((2, 6), 256, scalars=scalars)
+        check_widths(len(scalars), 256, vectors=vectors)
         check_bvals(bvals)
         check_directions(directions)
         super().__init__(
@@ -108,13 +125,8 @@ class Steerable(RegistrationNetwork):
         grid = Grid(mask.shape, scan.affine)
         index = torch.as_tensor(np.argwhere(mask), device=weight.device).unbind(1)
         if self.standardise:
-            fade = fade_rim(weight.new_tensor(mask), grid)[index][:, None, None]
-            isotropic = torch.arange(count, device=weight.device) == 0
-            total = fade.sum().clamp_min(1e-6)
-            fits = fits - isotropic * (fade * fits).sum(0) / total
-            power = (fade * fits.square()).sum(0).mean(0) / (4 * np.pi * total)
-            sizes = torch.where(isotropic, power[0], power[1:].sum()).sqrt()
-            fits = fade * fits * _CONTRAST / sizes.clamp_min(1e-3)
+            fade = fade_rim(weight.new_tensor(mask), grid)[index]
+            fits = _standardised(fits, fade[:, None, None])
         values = weight.new_zeros(*grid.shape, len(shells), count).index_put_(index, fits)
         return smooth(values, grid, self.blur).contiguous()
 
@@ -123,9 +135,8 @@ class Steerable(RegistrationNetwork):
         directions = self.table() if directions is None else directions
         signals = torch.cat([(moving + fixed) / 2, 2 * (moving - fixed)], 3) / _CONTRAST
         velocity = self.unet(signals @ harmonics(directions, self.order).T, directions)
-        return velocity * velocity.new_tensor(
-            [self.voxel_size] * 3 + [self.turn / (4 * RADIAN)] * 3
-        )
+        units = [self.voxel_size] * 3 + [self.turn / (4 * RADIAN)] * 3
+        return velocity * velocity.new_tensor(units)
 
     def integrate(self, velocity: Tensor, grid: Grid, directions: Tensor) -> OrientedDeformation:
         """Return the flow of a `velocity` from `forward`, splined onto `grid`."""
@@ -144,24 +155,29 @@ class Steerable(RegistrationNetwork):
 
     def loss(self, moving: Tensor, fixed: Tensor) -> Tensor:
         directions, grid = self.table(), Grid.centred(fixed.shape, self.voxel_size)
-        rims = [_RIM * (size > 4 * _RIM) for size in grid.shape]
-        inner = fixed[
-            tuple(slice(rim, size - rim) for rim, size in zip(rims, grid.shape, strict=True))
-        ]
         velocity, basis = self(moving, fixed), harmonics(directions, self.order)
+        inner = _without_rim(fixed)
         flow = self.integrate(velocity, Grid.centred(inner.shape, self.voxel_size), directions)
         warped = resample_oriented(basis @ moving.mT, grid, directions, flow, order=self.order)
-        ours, theirs = warped.mT.flatten(3), (inner @ basis.T).flatten(3)
+        mismatch = self._mismatch(warped.mT, inner @ basis.T)
+        unevenness, size = self._penalties(velocity)
+        return mismatch + self.smoothness * unevenness + self.magnitude * size
+
+    def _mismatch(self, warped: Tensor, fixed: Tensor) -> Tensor:
+        """Return the data term for two signals (X, Y, Z, shells, N)."""
+        bvals = np.repeat(self.bvals, fixed.shape[-1])
+        warped, fixed = warped.flatten(3), fixed.flatten(3)
         if self.data_term == "mmd":
-            mismatch = mmd_loss(ours, theirs, np.repeat(self.bvals, len(directions))).mean()
-        else:
-            mismatch = (ours - theirs).square().mean()
-        steps = velocity * velocity.new_tensor([1 / self.voxel_size] * 3 + [RADIAN] * 3)
-        coarse = Grid.centred(steps.shape, 2.0)
-        rough = roughness(steps, coarse) / len(directions)
-        spread = (steps[..., :3] - steps[..., :3].mean(3, keepdim=True)).square().sum(-1).mean()
-        size = steps.square().sum(-1).mean()
-        return mismatch + self.smoothness * (rough + spread) + self.magnitude * size
+            return mmd_loss(warped, fixed, bvals).mean()
+        return (warped - fixed).square().mean()
+
+    def _penalties(self, velocity: Tensor) -> tuple[Tensor, Tensor]:
+        """Return how much a velocity varies, over space and directions, and its mean square."""
+        steps = velocity * velocity.new_tensor([1 / self.voxel_size] * 3 + [RADIAN] * 3)  # voxels
+        over_space = roughness(steps, Grid.centred(steps.shape, 2.0)) / steps.shape[3]
+        deviations = steps[..., :3] - steps[..., :3].mean(3, keepdim=True)
+        over_directions = deviations.square().sum(-1).mean()
+        return over_space + over_directions, steps.square().sum(-1).mean()
 
     def flows(self, moving: Tensor, fixed: Tensor, grid: Grid) -> tuple[Deformation, Deformation]:
         velocity, directions = self(moving, fixed), self.table()

@@ -50,15 +50,13 @@ class VoxelMorph(VelocityNetwork):
         grid = Grid(fa.shape, scan.affine)
         fa = smooth(fa * fade_rim(brain, grid), grid, self.blur)
         # Blur lowers FA, and a squared difference would make up for that by swelling the tracts.
-        return (
-            _CONTRAST * fa * (brain.sum() / fa.square().sum().clamp_min(1e-6)).sqrt()
-        ).contiguous()
+        gain = (brain.sum() / fa.square().sum().clamp_min(1e-6)).sqrt()
+        return (_CONTRAST * fa * gain).contiguous()
 
     def forward(self, moving: Tensor, fixed: Tensor) -> Tensor:
         """Map two FA maps (X, Y, Z) to a velocity in mm at every second voxel, (x, y, z, 3)."""
-        steps = self.unet(
-            torch.stack([(moving + fixed) / 2, 2 * (moving - fixed)])[None] / _CONTRAST
-        )
+        mean_and_difference = torch.stack([(moving + fixed) / 2, 2 * (moving - fixed)])
+        steps = self.unet(mean_and_difference[None] / _CONTRAST)
         return self.voxel_size * steps[0].movedim(0, -1)
 
     def loss(self, moving: Tensor, fixed: Tensor) -> Tensor:

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from dwigeom.geometry import hemisphere
-from dwigeom.io import InputError
-from dwigeom.models.base import check_directions, check_widths
+from dwigeom.models.base import check_directions, check_widths, require
 from dwigeom.models.segmentation.base import SegmentationNetwork
 from dwigeom.models.segmentation.bundle import Perceptron
 from dwigeom.nn import (
@@ -60,9 +59,9 @@ class S2CNN(SegmentationNetwork):
     def __init__(
         self, widths: Sequence[int] = (3, 6), bandwidths: Sequence[int] = (10, 6), **common: Any
     ) -> None:
-        check_widths(2, widths=widths, bandwidths=bandwidths)
-        if not bandwidths[1] <= bandwidths[0] <= 16:
-            raise InputError(f"bandwidths must not rise, nor exceed 16, but are {bandwidths}")
+        check_widths(2, widths=widths)
+        check_widths(2, 16, bandwidths=bandwidths)
+        require(bandwidths[1] <= bandwidths[0], "stay level or fall", bandwidths=bandwidths)
         super().__init__(**common)
         self.sampling = WatsonSampling(spherical.sphere_points(bandwidths[0]), self.kappa)
         self.width, self.bandwidth = 4 * bandwidths[0] ** 3 * max(widths), bandwidths[1]
@@ -102,11 +101,15 @@ class CNN(SegmentationNetwork):
             layer = Convolution(before, after, 3)
             start_near_the_middle(layer.weight)
             nn.init.constant_(layer.bias, 0.1)  # type: ignore[arg-type]
-            self.body.extend([layer, *[nn.BatchNorm3d(after, momentum=0.03)] * norm, nn.ReLU()])
+            self.body.append(layer)
+            if norm:
+                self.body.append(nn.BatchNorm3d(after, momentum=0.03))
+            self.body.append(nn.ReLU())
         self.head = nn.Linear(widths[-1], len(self.classes))
 
     def forward(self, samples: Tensor) -> Tensor:
-        return self.head(self.body(samples.flatten(-2).movedim(-1, 1).contiguous()).movedim(1, -1))
+        channels_first = samples.flatten(-2).movedim(-1, 1).contiguous()
+        return self.head(self.body(channels_first).movedim(1, -1))
 
 
 class RotatedCNN(SegmentationNetwork):

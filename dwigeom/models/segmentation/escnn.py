@@ -79,12 +79,8 @@ class Irreducible(SegmentationNetwork):
         tensors: Sequence[int] = (2, 2),
         **common: Any,
     ) -> None:
-        check_widths(scalars=scalars)
-        if len(scalars) < 2:
-            raise InputError(f"scalars must be for two layers or more, not {scalars}")
-        check_widths(len(scalars) - 1, vectors=vectors, tensors=tensors)
-        if max(*scalars, *vectors, *tensors) > 128:
-            raise InputError("scalars, vectors and tensors must be at most 128 in each layer")
+        check_widths((2, 8), 128, scalars=scalars)
+        check_widths(len(scalars) - 1, 128, vectors=vectors, tensors=tensors)
         super().__init__(**common)
         self.sampling, self.reach = WatsonSampling(cube_points(26), self.kappa), len(scalars)
         with torch.device("cpu"), warnings.catch_warnings():  # escnn cannot build on "meta"

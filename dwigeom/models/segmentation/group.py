@@ -6,8 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from dwigeom.io import InputError
-from dwigeom.models.base import check_widths
+from dwigeom.models.base import check_widths, require
 from dwigeom.models.segmentation.base import SegmentationNetwork
 from dwigeom.nn import GroupConv, Lift, Project, RotatedConv, WatsonSampling, kernel_points
 from dwigeom.nn.group.elements import Group
@@ -33,9 +32,8 @@ class GroupCNN(SegmentationNetwork):
         neighbours: bool = False,
         **common: Any,
     ) -> None:
-        if len(widths) % 2 == 0 or not 3 <= len(widths) <= 17:
-            raise InputError(f"widths must be an odd number of widths from 3 to 17, not {widths}")
-        check_widths(len(widths), widths=widths)
+        check_widths((3, 17), widths=widths)
+        require(len(widths) % 2 == 1, "be an odd number of widths", widths=widths)
         super().__init__(**common)
         points = kernel_points(group)
         self.sampling, self.reach = WatsonSampling(points, self.kappa), len(widths) // 2

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dwigeom.io import InputError, Scan
-from dwigeom.models.base import check_widths
+from dwigeom.io import Scan
+from dwigeom.models.base import check_choice, check_widths, require
 from dwigeom.models.segmentation.base import Samples, SegmentationNetwork
 from dwigeom.nn import PConv, PQConv, QAverage, TensorGate, WatsonSampling
 
@@ -45,13 +45,10 @@ class TensorField(SegmentationNetwork):
     ) -> None:
         check_widths(scalars=scalars)
         check_widths(len(scalars), vectors=vectors)
-        if size not in (3, 5, 7) or points not in (6, 14, 26):
-            raise InputError(
-                f"size must be 3, 5 or 7, and points 6, 14 or 26, not {size}, {points}"
-            )
+        check_choice((3, 5, 7), size=size)
+        check_choice((6, 14, 26), points=points)
         super().__init__(**common)
-        if len(set(self.bvals)) < len(self.bvals):
-            raise InputError(f"bvals must differ from each other, not {self.bvals}")
+        require(len(set(self.bvals)) == len(self.bvals), "differ from each other", bvals=self.bvals)
         # The Watson kernel only measures a scan's anisotropy, for `standardise`.
         self.sampling = WatsonSampling(cube_points(26), self.kappa)
         self.radii = (0.0, *((b / max(self.bvals)) ** 0.5 for b in self.bvals))
@@ -78,28 +75,34 @@ class TensorField(SegmentationNetwork):
         They have no learnt weight, and are all that the network needs of a gradient table.
         """
         samples = super().features(scan)
-        like, q_out, rows = samples.values, self._q_out(samples.values), []
+        like = samples.values
+        q_out = self._q_out(like)
+        rows = []  # one for each column of `samples.values`, in their order
         for shell, radius in zip(self.shells(scan), self.radii[1:], strict=True):
             q = radius * like.new_tensor(scan.bvecs[shell.volumes])
             # The signal at q is also that at −q.
-            rows.append(
-                self.first.moment_matrix(torch.cat([q, -q]), q_out).unflatten(0, (2, -1)).sum(0)
-            )
-            rows += [rows[-1].sum(0, keepdim=True)] * self.standardise  # for the shell's mean
-        rows += [self.first.moment_matrix(q_out[:1], q_out)] * self.standardise  # for b = 0
+            both_signs = self.first.moment_matrix(torch.cat([q, -q]), q_out)
+            moments = both_signs.unflatten(0, (2, -1)).sum(0)
+            rows.append(moments)
+            if self.standardise:  # the shell's mean is the same at all its directions
+                rows.append(moments.sum(0, keepdim=True))
+        if self.standardise:  # the b = 0 image lies at q = 0
+            rows.append(self.first.moment_matrix(q_out[:1], q_out))
         matrix = torch.cat(rows).mT
-        if self.standardise:
+        if self.standardise:  # the depth has no q, and passes through as one more channel
             matrix = nn.functional.pad(matrix, (0, 0, 0, 1, 0, 1))
             matrix[-1, -1] = 1
         return replace(samples, matrix=matrix)
 
     def forward(self, samples: Tensor) -> Tensor:
-        q, rim = self._q_out(samples), self.first.size // 2
-        moments = samples[..., : samples.shape[-2] - self.standardise, :].mT
-        shells = moments.split([1, *[self.points] * len(self.bvals)], -2)
-        parts = map(self.first.from_moments, shells, samples.new_tensor(self.radii))
-        x = self.average(self.gate(torch.cat(list(parts), -2)), q)
+        moments = samples[..., :-1, :] if self.standardise else samples
+        shells = moments.mT.split([1, *[self.points] * len(self.bvals)], -2)
+        radii = samples.new_tensor(self.radii)
+        parts = [self.first.from_moments(*pair) for pair in zip(shells, radii, strict=True)]
+        x = self.average(self.gate(torch.cat(parts, -2)), self._q_out(samples))
         if self.standardise:
-            x = torch.cat([samples[:, rim:-rim, rim:-rim, rim:-rim, -1, :1], x], -1)
+            rim = self.first.size // 2
+            depth = samples[:, rim:-rim, rim:-rim, rim:-rim, -1, :1]
+            x = torch.cat([depth, x], -1)
         # With two classes, a softmax against zero is the paper's sigmoid.
         return nn.functional.pad(self.body(x), (1, 0))
