@@ -11,6 +11,10 @@ from dwigeom.pairwise.schedule import Alignment
 _UNRELATED, _ALIKE = -1.2, -2.5
 
 
+def _brain_volume(scan: Scan) -> float:
+    return np.array(scan.mask).sum() * abs(np.linalg.det(scan.affine))
+
+
 def doubts(moving: Scan, fixed: Scan, alignment: Alignment) -> list[str]:
     """Return a sentence for each sign of failure, for two scans that have masks."""
     found, matrix = [], alignment.matrix
@@ -18,11 +22,10 @@ def doubts(moving: Scan, fixed: Scan, alignment: Alignment) -> list[str]:
     points = matrix.new_tensor(inside[:: max(len(inside) // 50_000, 1)])
     points = transform_points(matrix.new_tensor(fixed.affine), points)
     brain, scale = matrix.new_tensor(np.array(moving.mask)), abs(float(matrix.det()))
-    shared = float(
-        sample(brain, Grid(brain.shape, moving.affine), transform_points(matrix, points)).mean()
-    )
-    ours, theirs = (np.array(s.mask).sum() * abs(np.linalg.det(s.affine)) for s in (moving, fixed))
-    less, more = sorted([shared, shared * theirs * scale / ours])
+    landed = sample(brain, Grid(brain.shape, moving.affine), transform_points(matrix, points))
+    share_of_fixed = float(landed.mean())
+    share_of_moving = share_of_fixed * _brain_volume(fixed) * scale / _brain_volume(moving)
+    less, more = sorted([share_of_fixed, share_of_moving])
     if not (less > 0.25 and more > 0.7):
         found.append(f"little overlap: the aligned brains share {less:.0%} of the larger one")
     if not 0.4 < scale < 2.5:

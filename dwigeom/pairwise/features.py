@@ -75,6 +75,24 @@ def match_shells(moving: Scan, fixed: Scan) -> list[tuple[Shell, Shell]]:
     return [(ours, theirs) for ours, theirs in pairs if nearest(ours, usable[1]) is theirs]
 
 
+def _cropped(scan: Scan, mask: np.ndarray) -> tuple[Grid, np.ndarray]:
+    """Return a grid around the brain, and where on it the mask's voxels (P, 3) lie."""
+    voxels = np.argwhere(mask)
+    margin = np.ceil(_MARGIN / scan.voxel_size).astype(int)
+    low = np.maximum(voxels.min(0) - margin, 0)
+    high = np.minimum(voxels.max(0) + margin + 1, mask.shape)
+    voxels, shape = voxels - low, high - low
+    affine = scan.affine.copy()
+    affine[:, 3] = scan.affine @ [*low, 1]
+
+    # Storing the axes as RAS makes the arithmetic the same however the file was stored.
+    orientation = orientations.io_orientation(affine)
+    affine = affine @ orientations.inv_ornt_aff(orientation, shape)
+    axes, forwards = np.argsort(orientation[:, 0]), orientation[:, 1] > 0
+    voxels = np.where(forwards, voxels, shape - 1 - voxels)
+    return Grid(tuple(shape[axes]), affine), voxels[:, axes]
+
+
 def extract(scan: Scan, shells: list[Shell], bvals: list[float], device: torch.device) -> Features:
     """Fit each shell as if it had been measured at its entry of `bvals`: E′ = E^(b′/b)."""
     scan, mask = masked(scan)
@@ -86,19 +104,8 @@ def extract(scan: Scan, shells: list[Shell], bvals: list[float], device: torch.d
     shares = torch.tensor(mmd_weights(np.array(bvals)), dtype=torch.float32, device=device)
     fits = shares.sqrt()[:, None] * shell_harmonics(scan, mask, shells, bvals, 6, shares)
 
-    voxels = np.argwhere(mask)
-    margin = np.ceil(_MARGIN / scan.voxel_size).astype(int)
-    low = np.maximum(voxels.min(0) - margin, 0)
-    shape = np.minimum(voxels.max(0) + margin + 1, mask.shape) - low
-    affine = scan.affine.copy()
-    affine[:, 3] = scan.affine @ [*low, 1]
-    # Storing the axes as RAS makes the arithmetic the same however the file was stored.
-    turn = orientations.io_orientation(affine)
-    affine = affine @ orientations.inv_ornt_aff(turn, shape)
-    axes = np.argsort(turn[:, 0])
-    voxels = np.where(turn[:, 1] > 0, voxels - low, shape - 1 - (voxels - low))[:, axes]
+    grid, voxels = _cropped(scan, mask)
     index = torch.as_tensor(voxels, device=device).unbind(1)
-    grid = Grid(tuple(shape[axes]), affine)
     values, brain = fits.new_zeros(*grid.shape, len(shells), 6), fits.new_zeros(grid.shape)
     values[index], brain[index] = fits, 1
     values[..., 1:] *= _trust(values[..., 1:], brain, grid)
@@ -135,6 +142,7 @@ def mismatch(fixed: Tensor, moving: Tensor, weights: Tensor) -> Tensor:
         (wa * a).sum(-1) - mean_a**2,
         (wb * b).sum(-1) - mean_b**2,
     ]
-    ab, aa, bb = torch.stack(moments).sum(-2) @ torch.stack([isotropic, ~isotropic], 1).to(a.dtype)
+    by_order = torch.stack([isotropic, ~isotropic], 1).to(a.dtype)
+    ab, aa, bb = torch.stack(moments).sum(-2) @ by_order
     correlation = ab / (aa * bb).clamp_min(1e-20).sqrt()
     return (1 + _FLOOR - correlation).log() @ a.new_tensor(_ORDER_WEIGHTS)

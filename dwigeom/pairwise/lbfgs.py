@@ -17,6 +17,23 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.linalg.vecdot(a, b)[:, None]
 
 
+def _newton_direction(
+    slope: Tensor, history: list[tuple[Tensor, Tensor, Tensor]], scale: Tensor
+) -> Tensor:
+    """Multiply `slope` by the inverse Hessian that the `history` implies: the two-loop recursion.
+
+    Each entry is a step, the change of slope over it, and one over their dot product.
+    """
+    direction, shares = slope.clone(), []
+    for step, change, weight in reversed(history):
+        shares.append(weight * _dot(step, direction))
+        direction.addcmul_(shares[-1], change, value=-1)
+    direction *= scale
+    for step, change, weight in history:
+        direction.addcmul_(shares.pop() - weight * _dot(change, direction), step)
+    return direction
+
+
 def minimise(
     loss: Callable[[Tensor], Tensor],
     x: Tensor,
@@ -43,14 +60,7 @@ def minimise(
     length = torch.ones_like(scale)
     history: list[tuple[Tensor, Tensor, Tensor]] = []
     for _ in range(evaluations - 1):
-        direction, shares = slope.clone(), []
-        for step, change, weight in reversed(history):
-            shares.append(weight * _dot(step, direction))
-            direction.addcmul_(shares[-1], change, value=-1)
-        direction *= scale
-        for step, change, weight in history:
-            direction.addcmul_(shares.pop() - weight * _dot(change, direction), step)
-        step = -length * direction
+        step = -length * _newton_direction(slope, history, scale)
         new_value, new_slope = evaluate(x + step)
 
         better = new_value < value

@@ -18,6 +18,7 @@ from dwigeom.warp import Deformation
 from dwigeom.warp.velocity import Velocity
 
 Flows = tuple[Deformation, Deformation]  # a flow and its inverse
+_Stage = Callable[[str], Observer]  # starts a stage by name, and returns what records its losses
 
 
 class Level(NamedTuple):
@@ -68,6 +69,60 @@ def _features(
     return extract(moving, ours, bvals, device), extract(fixed, theirs, bvals, device), notes
 
 
+def _levels(transform: str, predicted: bool) -> tuple[tuple[Level, ...], tuple[Level, ...]]:
+    """Return the linear levels and the levels of the flow that follow the pose search."""
+    if predicted:
+        return _LINEAR, _FLOW[1:]
+    # The flow takes over from the first linear level; without one, a second level adds precision.
+    if transform == "nonlinear":
+        return _LINEAR[:1], _FLOW
+    return _LINEAR, ()
+
+
+def _find_matrix(
+    moving: Features, fixed: Features, levels: tuple[Level, ...], affine: bool, stage: _Stage
+) -> Tensor:
+    """Search all poses, and refine the best one level by level, to a matrix (4, 4)."""
+    problem = LinearProblem(moving, fixed, _SEARCH.spacing)
+    matrices = problem.search(_SEARCH.evaluations, stage("pose search"))
+    for level in levels:
+        observe = stage(f"{'affine' if affine else 'rigid'} {level.spacing:g} mm")
+        problem = LinearProblem(moving, fixed, level.spacing)
+        matrices = problem.refine(matrices, affine, level.evaluations, observe)
+    return matrices[0]
+
+
+def _find_flows(
+    moving: Features,
+    fixed: Features,
+    matrix: Tensor,
+    guess: Flows | None,
+    levels: tuple[Level, ...],
+    stiffness: float,
+    stage: _Stage,
+) -> Flows:
+    """Refine the flow that remains after `matrix` level by level, from a `guess` or from rest."""
+    if guess:
+        # Half the way from the inverse to the flow is its velocity, but for third-order terms.
+        there, back = guess
+        velocity = Velocity((there.positions - back.positions) / 2, there.grid)
+    else:
+        control = fixed.grid.respaced(levels[0].control)
+        velocity = Velocity(matrix.new_zeros(*control.shape, 3), control)
+    for level in levels:
+        velocity = refine_flow(
+            moving.blurred(0.7 * level.spacing, level.blur),
+            fixed.blurred(level.spacing, level.blur),
+            matrix,
+            velocity.on(fixed.grid.respaced(level.control)),
+            stiffness,
+            level.evaluations,
+            stage(f"flow {level.spacing:g} mm"),
+        )
+    spacing = np.minimum(fixed.grid.spacing, levels[-1].spacing)
+    return velocity.flows(fixed.grid.respaced(spacing))
+
+
 def align(
     moving: Scan,
     fixed: Scan,
@@ -82,10 +137,7 @@ def align(
     `predict` takes the affine matrix and returns a flow, which stands in for the coarsest level.
     """
     source, target, notes = _features(moving, fixed, device)
-    # The flow takes over from the first linear level; without one, a second level adds precision.
-    linear, levels = (_LINEAR[:1], _FLOW) if transform == "nonlinear" else (_LINEAR, ())
-    if predict:
-        linear, levels = _LINEAR, _FLOW[1:]
+    linear, levels = _levels(transform, predict is not None)
     total = sum(level.evaluations for level in (_SEARCH, *linear, *levels))
     losses: dict[str, list[float]] = {}
     with tqdm(total=total, disable=not progress, unit="step") as bar:
@@ -99,33 +151,9 @@ def align(
 
             return observe
 
-        problem = LinearProblem(source, target, _SEARCH.spacing)
-        matrices = problem.search(_SEARCH.evaluations, stage("pose search"))
-        affine = transform != "rigid"
-        for level in linear:
-            observe = stage(f"{'affine' if affine else 'rigid'} {level.spacing:g} mm")
-            problem = LinearProblem(source, target, level.spacing)
-            matrices = problem.refine(matrices, affine, level.evaluations, observe)
-        result = Alignment(matrices[0], None, losses, notes)
-        if not levels:
-            return result
-
-        control = target.grid.respaced(levels[0].control)
-        velocity = Velocity(matrices.new_zeros(*control.shape, 3), control)
-        if predict:
-            # Half the way from the inverse to the flow is its velocity, but for third-order terms.
-            there, back = predict(result.matrix)
-            velocity = Velocity((there.positions - back.positions) / 2, there.grid)
-        for level in levels:
-            velocity = refine_flow(
-                source.blurred(0.7 * level.spacing, level.blur),
-                target.blurred(level.spacing, level.blur),
-                result.matrix,
-                velocity.on(target.grid.respaced(level.control)),
-                stiffness,
-                level.evaluations,
-                stage(f"flow {level.spacing:g} mm"),
-            )
-    spacing = np.minimum(target.grid.spacing, levels[-1].spacing)
-    result.flows = velocity.flows(target.grid.respaced(spacing))
-    return result
+        matrix = _find_matrix(source, target, linear, transform != "rigid", stage)
+        flows = None
+        if levels:
+            guess = predict(matrix) if predict else None
+            flows = _find_flows(source, target, matrix, guess, levels, stiffness, stage)
+    return Alignment(matrix, flows, losses, notes)
