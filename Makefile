@@ -5,7 +5,7 @@ ESCNN := .venv-escnn
 PYTEST := -m pytest -n auto --maxprocesses 4 --dist loadfile
 THREADS := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive
 BENCHMARKS := real_pairs known_warps side_by_side networks own_files scaling hcp_size segmentation \
-	manifold_convolution steerable_cost tensor_field_cost rotated_functions lesions
+	people unets manifold_convolution steerable_cost tensor_field_cost rotated_functions lesions
 
 .PHONY: book test test-slow lint notebooks lab escnn benchmarks weights clean
 

@@ -15,6 +15,7 @@ parts:
       - file: book/segmentation/group-convolutions
       - file: book/segmentation/tensor-fields
       - file: book/segmentation/escnn
+      - file: book/segmentation/label-maps
   - caption: Registration
     chapters:
       - file: book/registration/warps

@@ -12,11 +12,15 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dwigeom.io.atomic import atomic
 
 RESULTS = Path(__file__).parents[1] / "data" / "results"
 RUNS = Path(os.environ.get("DWIGEOM_RUNS", "runs"))
 PROFILE = os.environ.get("DWIGEOM_PROFILE") or "quick"
+# FreeSurfer's lateral ventricles, brain stem, four nuclei, hippocampus and amygdala.
+DEEP = (4, 43, 16, 10, 49, 11, 50, 12, 51, 13, 52, 17, 53, 18, 54)
 # A child's peak memory starts at its parent's, so a small process stands between the two.
 _METER = """
 import resource, subprocess, sys, time
@@ -96,3 +100,9 @@ def kept(path: Path, compute: Callable[[], Any]) -> Any:
 def show(label: str, row: dict[str, Any]) -> None:
     figures = (f"{key} {value:.3f}" for key, value in row.items() if isinstance(value, float))
     print(f"{label:<46}{'  '.join(figures)}", flush=True)
+
+
+def dice(ours: np.ndarray, theirs: np.ndarray, labels: Sequence[int] = DEEP) -> float:
+    """Return the mean Dice of those `labels` that `theirs` has."""
+    pairs = ((ours == label, theirs == label) for label in labels)
+    return float(np.mean([2 * (a & b).sum() / (a.sum() + b.sum()) for a, b in pairs if b.any()]))

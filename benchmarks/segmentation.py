@@ -8,13 +8,15 @@ from pathlib import Path
 from statistics import mean
 
 import numpy as np
-from harness import conclude, measure, options, show
+from harness import DEEP, conclude, dice, measure, options, show
 
 import dwigeom
 from dwigeom.io import load_image, save_image
 
 TISSUES = {"CSF": 1, "white": 3, "grey": 4}
+MODELS = ("unet", "tensor-unet", "se3-small")
 PAIRS = (("prisma-ortho", "prisma-2axis"), ("canon61-ortho", "canon61-headturn"))
+POSES = {"prone": (0.0, 0.0, np.pi), "oblique": (0.733, 0.586, 0.782)}  # the latter is 70°
 
 
 def load(folder: Path) -> dwigeom.Scan:
@@ -33,15 +35,10 @@ def hmrf(folder: str, contrast: str, output: str) -> None:
     save_image(output, labels.astype(np.uint8), scan.affine)
 
 
-def dice(labels: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+def tissue_dice(labels: np.ndarray, truth: np.ndarray) -> dict[str, float]:
     """Score the voxels that the reference labels. Subcortical counts as grey."""
     ours, theirs = np.where(labels == 2, 4, labels)[truth > 0], truth[truth > 0]
-    found = {
-        f"dice {name}": float(
-            2 * ((ours == n) & (theirs == n)).sum() / ((ours == n).sum() + (theirs == n).sum())
-        )
-        for name, n in TISSUES.items()
-    }
+    found = {f"dice {name}": dice(ours, theirs, [label]) for name, label in TISSUES.items()}
     return {"dice": mean(found.values()), **found}
 
 
@@ -50,18 +47,53 @@ def against_t1(folder: Path) -> list[dict]:
     with tempfile.TemporaryDirectory() as scratch:
         out = Path(scratch) / "labels.nii.gz"
         words = ("segment", folder / "dwi.nii.gz", "--mask", folder / "mask.nii.gz", "-o", out)
-        cost = measure(sys.executable, "-m", "dwigeom", *words)
-        rows.append({"method": "dwigeom segment", **dice(load_image(out)[0], truth), **cost})
+        for name in MODELS:
+            command = (sys.executable, "-m", "dwigeom", *words, "--model", name, "--force")
+            cost = min((measure(*command) for _ in range(2)), key=lambda cost: cost["seconds"])
+            rows.append({"method": name, **tissue_dice(load_image(out)[0], truth), **cost})
         for contrast in ("FA", "MD"):
             cost = measure(sys.executable, __file__, "--step", "hmrf", folder, contrast, out)
             labels = load_image(out)[0]
             # Its classes have no names, so it gets the best way of naming them.
             named = (
-                dice(np.array([0, *way])[labels], truth) for way in permutations(TISSUES.values())
+                tissue_dice(np.array([0, *way])[labels], truth)
+                for way in permutations(TISSUES.values())
             )
             best = max(named, key=lambda scores: scores["dice"])
             rows.append({"method": f"HMRF on {contrast}", **best, **cost})
     return rows
+
+
+def posed(scan: dwigeom.Scan, truth: np.ndarray, turn: tuple[float, ...]) -> np.ndarray:
+    """Return the structures of a scan that was resampled as if the head had been turned."""
+    import torch
+
+    from dwigeom import geometry, warp
+
+    grid = geometry.Grid(truth.shape, scan.affine)
+    centre = grid.points()[torch.tensor(scan.mask)].mean(0)
+    motion = geometry.rigid_motion(geometry.rotation_matrix(torch.tensor(turn)), 0 * centre, centre)
+    cube = geometry.Grid.centred((110,) * 3, 2.0)
+    cube.affine[:3, 3] += centre.numpy()
+    turned = warp.resample_scan(scan, warp.Deformation.from_matrix(motion, cube))
+    found = torch.tensor(dwigeom.segment(turned).structures)
+    back = warp.Deformation.from_matrix(motion.inverse(), grid)
+    return warp.resample(found, cube, back, labels=True).numpy()
+
+
+def deep_structures(folder: Path) -> dict:
+    """Score the deep structures by model, by structure and by the pose of the head."""
+    from dwigeom.models.segmentation.structures import KINDS
+
+    scan, truth = load(folder), load_image(folder / "structures.nii.gz")[0]
+    found = {name: dwigeom.segment(scan, model=name).structures for name in MODELS[:2]}
+    kinds = [kind for kind in KINDS if kind.numbers[0] in DEEP]
+    poses = {name: dice(posed(scan, truth, turn), truth) for name, turn in POSES.items()}
+    return {
+        "deep": {name: dice(numbers, truth) for name, numbers in found.items()},
+        "structures": {kind.name: dice(found["unet"], truth, kind.numbers) for kind in kinds},
+        "poses": poses,
+    }
 
 
 def agreement(fixed: dwigeom.Scan, moving: dwigeom.Scan) -> float:
@@ -121,12 +153,17 @@ def main() -> None:
         for side in (48, 104)
     }
     figures = {"agreement": agreed, "dense_gain": gains, "peak_gb": peaks}
+    figures |= deep_structures(chosen.scans / "philips-16dir")
     for key, values in figures.items():
         show(key, values)
+    deep = figures["deep"]["unet"]
     targets = {
         "mean Dice at least 0.80": rows[0]["dice"] >= 0.8,
-        "no slower than HMRF": rows[0]["seconds"] <= min(row["seconds"] for row in rows[1:]),
-        "two scans of one person agree to 0.85": min(agreed.values()) >= 0.85,
+        "deep structures at least 0.75": deep >= 0.75,
+        "a pose costs at most 0.02": deep - min(figures["poses"].values()) <= 0.02,
+        "at most 1.25 times as slow as se3-small": rows[0]["seconds"] <= 1.25 * rows[2]["seconds"],
+        "under 3 GB": rows[0]["peak_gb"] < 3,
+        "two scans of one person agree to 0.88": min(agreed.values()) >= 0.88,
         "dense 15 times faster than windows": min(gains.values()) >= 15,
         "dense under 4 GB": max(peaks.values()) < 4,
     }

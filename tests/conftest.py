@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 
-from dwigeom import datasets, register
+from dwigeom import InputError, datasets, register
 from dwigeom.geometry import Grid, hemisphere, random_rotations
 from dwigeom.io import Scan
 
@@ -52,6 +52,19 @@ def real_scans():
         pytest.skip("DWIGEOM_TEST_SCANS is not set")
     assert Path(folder).is_dir(), f"DWIGEOM_TEST_SCANS names {folder}, which is not a folder"
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def anatomy():
+    """The twenty people, from the cache or a mirror: no test downloads them."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("DWIGEOM_OFFLINE", "1")
+        try:
+            return datasets.person(3, voxel_size=3.0)
+        except InputError as error:
+            if os.environ.get("DWIGEOM_MIRROR"):
+                raise
+            pytest.skip(str(error))
 
 
 @pytest.fixture(scope="session")

@@ -67,11 +67,17 @@ def build_parser() -> ArgumentParser:
     _add_scan_options(register, "moving")
     _add_scan_options(register, "fixed")
 
-    segment = command("segment", "Label CSF, subcortical, white and grey matter in a raw scan.")
+    segment = command("segment", "Label the tissues and structures of the brain in a raw scan.")
     segment.add_argument("dwi", type=Path, metavar="DWI")
     segment.add_argument("-o", "--output", type=Path, required=True, metavar="LABELS")
     segment.add_argument("--model", metavar="NAME_OR_PATH", help="a network that you have trained")
     segment.add_argument("--probabilities", type=Path, metavar="FILE", help="also write these, 4-D")
+    for flag, what in (
+        ("--structures", "FreeSurfer's numbers, and their volumes in a .csv beside"),
+        ("--5tt", "MRtrix's five-tissue image"),
+        ("--brain-mask", "the brain that was found"),
+    ):
+        segment.add_argument(flag, type=Path, metavar="FILE", help=f"also write {what}")
     segment.add_argument("--overlay", type=Path, metavar="PNG", help="also draw the labels")
     _add_scan_options(segment)
 

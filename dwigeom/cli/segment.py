@@ -3,6 +3,7 @@
 from argparse import Namespace
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from pathlib import Path
 
 import numpy as np
 
@@ -12,33 +13,56 @@ from dwigeom.io.atomic import atomic, check_outputs
 from dwigeom.io.images import stem
 from dwigeom.io.reading import scan_inputs
 
+_IMAGES = ("output", "probabilities", "structures", "5tt", "brain_mask")
+
+
+def _outputs(options: Namespace) -> dict[str, Path]:
+    """Return the files to write, once their names are known to be sound."""
+    outputs = {key: vars(options)[key] for key in _IMAGES if vars(options)[key]}
+    stems = {key: stem(path) for key, path in outputs.items()}
+    if options.structures:
+        outputs["volumes"] = Path(f"{stems['structures']}.csv")
+    if options.overlay:
+        if options.overlay.suffix.lower() != ".png":
+            raise InputError(f"{options.overlay}: the name of the overlay must end in .png")
+        outputs["overlay"] = options.overlay
+    places = [path.resolve() for path in outputs.values()]
+    for path in outputs.values():
+        if places.count(path.resolve()) > 1:
+            raise InputError(f"{path}: is named for two outputs; give each its own")
+    return outputs
+
 
 def run(options: Namespace) -> None:
     # A wrong path or header is refused before anything slow.
     inputs = [*scan_inputs(options.dwi, **scan_options(options)), options.model]
-    outputs = {key: vars(options)[key] for key in ("output", "probabilities", "overlay")}
-    outputs = {key: path for key, path in outputs.items() if path}
-    for key, path in outputs.items():
-        if key != "overlay":
-            stem(path)
-        elif path.suffix.lower() != ".png":
-            raise InputError(f"{path}: the name of the overlay must end in .png")
-    if len({path.resolve() for path in outputs.values()}) < len(outputs):
-        raise InputError(f"{options.output}: is named for two outputs; give each its own")
+    outputs = _outputs(options)
     check_outputs(outputs.values(), inputs, force=options.force)
     with ThreadPoolExecutor(1) as pool:  # the scan is read while torch is imported
         reading = pool.submit(load, options.dwi, **scan_options(options))
         from dwigeom.tasks import segment
+        from dwigeom.training.checkpoints import write_table
 
         scan = reading.result()
     model = {"model": options.model} if options.model else {}
     result = segment(scan, device=options.device, **model)
+    images = {
+        "output": result.labels,
+        "probabilities": result.probabilities,
+        "structures": result.structures,
+        "5tt": result.five_tissues,
+        "brain_mask": result.brain_mask.astype(np.uint8),
+    }
 
     with ExitStack() as stack:  # nothing takes its place until all are written
         scratch = {key: stack.enter_context(atomic(path)) for key, path in outputs.items()}
-        save_image(scratch["output"], result.labels, scan.affine, intent="label")
-        if options.probabilities:
-            save_image(scratch["probabilities"], result.probabilities, scan.affine)
+        for key in images.keys() & scratch.keys():
+            if (image := images[key]) is None:
+                raise InputError(f"{options.model} knows no structures, so leave out --{key}")
+            intent = "label" if key in ("output", "structures") else "none"
+            save_image(scratch[key], image, scan.affine, intent=intent)
+        if options.structures:
+            write_table(scratch["volumes"], result.volumes)
         if options.overlay:
             from dwigeom.viz.labels import save_overlay
 
@@ -47,3 +71,5 @@ def run(options: Namespace) -> None:
     for label, name in enumerate(result.classes, 1):
         print(f"{label} {name}: {(result.labels == label).sum() * millilitres:.0f} ml")
     print(f"labels: {options.output}")
+    if options.structures:
+        print(f"volumes: {outputs['volumes']}")

@@ -1,4 +1,4 @@
-"""The real sample, deformed copies of it, simulated brains, and cohorts of these or of your own."""
+"""Twenty people, the real sample, deformed copies, drawn brains, and cohorts of any scans."""
 
 from dwigeom.datasets.cohort import Cohort
 from dwigeom.datasets.folders import folder_cohort, stanford_hardi
@@ -8,6 +8,7 @@ from dwigeom.datasets.simulation.cohorts import copy_cohort as copy_cohort
 from dwigeom.datasets.simulation.cohorts import simulated_cohort as simulated_cohort
 from dwigeom.datasets.simulation.copies import deformed_copy
 from dwigeom.datasets.simulation.drawn import simulate
+from dwigeom.datasets.simulation.people import person, varied_person
 from dwigeom.datasets.subject import Subject, gradient_table
 
 __all__ = [
@@ -16,8 +17,10 @@ __all__ = [
     "deformed_copy",
     "folder_cohort",
     "gradient_table",
+    "person",
     "sample",
     "simulate",
     "stanford_hardi",
+    "varied_person",
     "write_subject",
 ]

@@ -38,12 +38,14 @@ class Subject:
 
     Attributes:
         scan: the diffusion scan.
-        source: "real", "deformed copy" or "simulated", for the caption of any figure.
+        source: for the caption of any figure: "real", "deformed copy", "simulated on real anatomy",
+            or "simulated" for a drawn brain.
         bundles: a boolean mask (X, Y, Z) for each named white-matter bundle.
         orientations: each bundle's unit direction (X, Y, Z, 3) in world axes, zero outside it.
         tissue: labels (X, Y, Z): 0 unlabelled, 1 CSF, 2 subcortical, 3 white, 4 grey matter.
         lesions: a boolean mask (X, Y, Z).
         truth: for a deformed copy, the right answer to `register(copy.scan, original.scan)`.
+        structures: labels (X, Y, Z) in FreeSurfer's numbering, left and right.
     """
 
     scan: Scan
@@ -53,6 +55,7 @@ class Subject:
     tissue: np.ndarray | None = field(default=None, repr=False)
     lesions: np.ndarray | None = field(default=None, repr=False)
     truth: Deformation | None = field(default=None, repr=False)
+    structures: np.ndarray | None = field(default=None, repr=False)
 
 
 def gradient_table(shells: Mapping[float, int], *, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:

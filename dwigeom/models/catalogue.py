@@ -15,6 +15,7 @@ from dwigeom.models.segmentation.bundle import SO3, Bundle
 from dwigeom.models.segmentation.escnn import Irreducible
 from dwigeom.models.segmentation.group import GroupCNN
 from dwigeom.models.segmentation.tensor_field import TensorField
+from dwigeom.models.segmentation.unet import PlainUNet, TensorUNet
 
 _LARGE = {"widths": (10, 20, 20, 40, 40, 20, 10)}
 _MODELS: dict[str, tuple[type[Network], dict[str, Any]]] = {
@@ -39,6 +40,8 @@ _MODELS: dict[str, tuple[type[Network], dict[str, Any]]] = {
     "se3-large": (GroupCNN, _LARGE),
     "pq-tensor-field": (TensorField, {"classes": ("other", "lesion"), "standardise": True}),
     "escnn": (Irreducible, {}),
+    "unet": (PlainUNet, {}),
+    "tensor-unet": (TensorUNet, {}),
 }
 _TASKS = {None: Network, "registration": RegistrationNetwork, "segmentation": SegmentationNetwork}
 

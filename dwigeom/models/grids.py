@@ -2,6 +2,7 @@
 
 import numpy as np
 from nibabel.affines import apply_affine
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from dwigeom.geometry import Grid
@@ -12,14 +13,19 @@ from dwigeom.warp import Deformation, resample_scan
 _MARGIN = 7.5  # mm around the brain
 
 
+def grid_about(centre: ArrayLike, shape: tuple[int, ...], voxel_size: float) -> Grid:
+    """Return cubic voxels along the world axes, with their middle at `centre`."""
+    affine = Grid.centred(shape, voxel_size).affine
+    affine[:3, 3] += np.asarray(centre)
+    return Grid(shape, affine)
+
+
 def network_grid(scan: Scan, voxel_size: float, shape: tuple[int, ...] | None = None) -> Grid:
     """Return cubic voxels along the world axes, centred on the brain, by default just enough."""
     brain = apply_affine(scan.affine, np.argwhere(masked(scan)[1]))
     low, high = brain.min(0), brain.max(0)
     shape = shape or tuple(np.round((high - low + 2 * _MARGIN) / voxel_size).astype(int) + 1)
-    affine = Grid.centred(shape, voxel_size).affine
-    affine[:3, 3] += (low + high) / 2
-    return Grid(shape, affine)
+    return grid_about((low + high) / 2, shape, voxel_size)
 
 
 def onto_grid(scan: Scan, grid: Grid, matrix: Tensor, reorient: bool = True) -> Scan:

@@ -1,19 +1,35 @@
-"""A plain 3-D U-Net."""
+"""3-D U-Nets: a strided one for registration, and one of any blocks for segmentation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+_SMALL = 20480  # up to so many numbers in a slice, torch passes over its fast kernel
+
+
+def _has_fast_kernel(x: Tensor) -> bool:
+    return x.is_cpu and x.dtype == torch.float32 and torch.backends.mkldnn.is_available()
 
 
 class Convolution(nn.Conv3d):
     """For a batch of one on a CPU, torch passes over its fast kernel unless handed its format."""
 
     def forward(self, x: Tensor) -> Tensor:
-        if x.is_cpu and x.dtype == torch.float32 and torch.backends.mkldnn.is_available():
+        if _has_fast_kernel(x):
             return super().forward(x.to_mkldnn()).to_dense()
         return super().forward(x)
+
+
+def convolve(x: Tensor, kernel: Tensor, padding: int = 0) -> Tensor:
+    """Return `conv3d` of (B, C, X, Y, Z) in the layout that is quickest for it on a CPU."""
+    is_small = len(x) == 1 and x[..., 0].numel() <= _SMALL
+    if is_small and kernel.shape[-1] > 1 and _has_fast_kernel(x):
+        return nn.functional.conv3d(x.contiguous().to_mkldnn(), kernel, padding=padding).to_dense()
+    x, kernel = (t.contiguous(memory_format=torch.channels_last_3d) for t in (x, kernel))
+    return nn.functional.conv3d(x, kernel, padding=padding)
 
 
 def _block(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:
@@ -55,3 +71,57 @@ class UNet(nn.Module):
             doubled = nn.functional.interpolate(x, scale_factor=2)[..., :i, :j, :k]
             x = level(torch.cat([doubled, skip], 1))
         return self.head(x)
+
+
+class PlainBlock(nn.Module):
+    """A padded convolution on (B, X, Y, Z, C), and swish unless the kernel is a single voxel."""
+
+    def __init__(self, inputs: int, outputs: int, size: int) -> None:
+        super().__init__()
+        self.activation, self.padding = nn.SiLU() if size > 1 else nn.Identity(), size // 2
+        variance = (2 if size > 1 else 1) / (inputs * size**3)
+        self.weight = nn.Parameter(variance**0.5 * torch.randn(outputs, inputs, size, size, size))
+        self.bias = nn.Parameter(torch.zeros(outputs))
+
+    def forward(self, x: Tensor) -> Tensor:
+        out = convolve(x.movedim(-1, 1), self.weight, self.padding).movedim(1, -1)
+        return self.activation(out + self.bias)
+
+
+class PooledUNet(nn.Module):
+    """Map (B, X, Y, Z, inputs) to (B, X, Y, Z, outputs), through blocks of any kind.
+
+    `block(inputs, outputs, size)` makes a layer, and each of `widths` is a level at half the
+    resolution of the one before. Between the blocks there are only means, interpolation and sums,
+    so the whole has any symmetry of the cube that its blocks have, if every level's size is even.
+
+    >>> PooledUNet(PlainBlock, 2, [4, 8], 3)(torch.ones(1, 6, 7, 8, 2)).shape
+    torch.Size([1, 6, 7, 8, 3])
+    """
+
+    def __init__(
+        self, block: Callable[..., nn.Module], inputs: Any, widths: Sequence[Any], outputs: Any
+    ) -> None:
+        super().__init__()
+        self.down = nn.ModuleList(
+            nn.Sequential(block(fine, coarse, 3), block(coarse, coarse, 3))
+            for fine, coarse in pairwise([inputs, *widths])
+        )
+        self.narrow = nn.ModuleList(block(coarse, fine, 1) for fine, coarse in pairwise(widths))
+        self.up = nn.ModuleList([block(widths[0], outputs, 3)])
+        for width in widths[1:-1]:
+            self.up.append(nn.Sequential(block(width, width, 3), block(width, width, 3)))
+
+    def forward(self, x: Tensor) -> Tensor:
+        skips = [self.down[0](x)]
+        for level in self.down[1:]:
+            window = [min(size, 2) for size in skips[-1].shape[1:4]]
+            halved = nn.functional.avg_pool3d(skips[-1].movedim(-1, 1), window, ceil_mode=True)
+            skips.append(level(halved.movedim(1, -1).contiguous()))
+        x = skips.pop()
+        for narrow, level, skip in reversed(list(zip(self.narrow, self.up, skips, strict=True))):
+            coarse = narrow(x).movedim(-1, 1)
+            doubled = nn.functional.interpolate(coarse, scale_factor=2, mode="trilinear")
+            i, j, k = skip.shape[1:4]
+            x = level(skip + doubled[..., :i, :j, :k].movedim(1, -1))
+        return x

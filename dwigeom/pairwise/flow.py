@@ -1,5 +1,7 @@
 """The diffeomorphic stage: one stationary velocity field on a grid of control points."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -29,32 +31,21 @@ def _cosine_modes(grid: Grid, like: Tensor) -> tuple[list[Tensor], Tensor]:
     return bases, like.new_tensor(sum(np.ix_(*squares)))
 
 
-def refine_flow(
-    moving: Features,
-    fixed: Features,
-    matrix: Tensor,
+def descend(
+    data_term: Callable[[Tensor, Tensor], Tensor],
     velocity: Velocity,
     stiffness: float,
     evaluations: int,
     observe: Observer,
 ) -> Velocity:
-    """Improve v in the pull-back p ↦ matrix·exp(v)(p).
+    """Lower `data_term(displacement, jacobian)` of the flow exp(v), and the price of its roughness.
 
-    The signal is turned by the rotation in the Jacobian inside the loss, so fibre directions pull
-    on the warp too. The unknowns are the cosine coefficients of v, scaled to make roughness
-    about equally steep in all of them; L-BFGS then needs a dozen steps instead of hundreds.
+    Both arguments lie on the control points. The unknowns are the cosine coefficients of v, scaled
+    to make roughness about equally steep in all of them; L-BFGS then needs a dozen steps instead
+    of hundreds.
     """
     control = velocity.grid
-    index, points, wanted = fixed.samples()
-    moving = moving.rotated(polar_rotation(matrix[:3, :3]).T)
-    splines = axis_filters(control, fixed.grid, b_spline, matrix)
-    shift = velocity.displacement(fixed.grid).flatten(0, 2)[index]
-    seen = moving.view.contains(transform_points(matrix, points + shift)).to(matrix)
-    # Seen from the fixed side of the matrix, the moving grid needs no transform per step.
-    pulled = np.linalg.solve(matrix.double().numpy(force=True), moving.grid.affine)
-    moving_grid = Grid(moving.grid.shape, pulled)
-
-    bases, roughness = _cosine_modes(control, matrix)
+    bases, roughness = _cosine_modes(control, velocity.values)
     price = stiffness * float(np.prod(control.shape * control.spacing)) / _BRAIN_VOLUME
     mode_price = price * _ROUGHNESS * roughness
     scale = (1 + _KNEE * mode_price).rsqrt()
@@ -68,13 +59,42 @@ def refine_flow(
         modes, values = unpack(x)
         flow = exponential(values, control, velocity.squarings)
         jacobian = flow.jacobian()
-        local = torch.cat([flow.displacement, euler_angles(polar_rotation(jacobian, steps=1))], -1)
-        dense = apply_filters(local, splines).movedim(-1, 0).flatten(1)
-        shift, angles = dense.index_select(1, index).split(3)
-        found = sample(moving.values, moving_grid, points + shift.T, outside="border")
-        data = mismatch(turn_harmonics(wanted, angles.T[:, None]), found, seen)
+        data = data_term(flow.displacement, jacobian)
         swelling = determinant(jacobian).clamp_min(1e-3).log().square().mean()
         return (data + (mode_price * modes.square()).sum() + price * _SWELLING * swelling)[None]
 
     x = minimise(loss, start.new_zeros(1, start.numel()), evaluations, 0.3, observe)
     return Velocity(unpack(x)[1], control, velocity.squarings)
+
+
+def refine_flow(
+    moving: Features,
+    fixed: Features,
+    matrix: Tensor,
+    velocity: Velocity,
+    stiffness: float,
+    evaluations: int,
+    observe: Observer,
+) -> Velocity:
+    """Improve v in the pull-back p ↦ matrix·exp(v)(p) between two scans.
+
+    The signal is turned by the rotation in the Jacobian inside the loss, so fibre directions pull
+    on the warp too.
+    """
+    index, points, wanted = fixed.samples()
+    moving = moving.rotated(polar_rotation(matrix[:3, :3]).T)
+    splines = axis_filters(velocity.grid, fixed.grid, b_spline, matrix)
+    shift = velocity.displacement(fixed.grid).flatten(0, 2)[index]
+    seen = moving.view.contains(transform_points(matrix, points + shift)).to(matrix)
+    # Seen from the fixed side of the matrix, the moving grid needs no transform per step.
+    pulled = np.linalg.solve(matrix.double().numpy(force=True), moving.grid.affine)
+    moving_grid = Grid(moving.grid.shape, pulled)
+
+    def data_term(displacement: Tensor, jacobian: Tensor) -> Tensor:
+        local = torch.cat([displacement, euler_angles(polar_rotation(jacobian, steps=1))], -1)
+        dense = apply_filters(local, splines).movedim(-1, 0).flatten(1)
+        shift, angles = dense.index_select(1, index).split(3)
+        found = sample(moving.values, moving_grid, points + shift.T, outside="border")
+        return mismatch(turn_harmonics(wanted, angles.T[:, None]), found, seen)
+
+    return descend(data_term, velocity, stiffness, evaluations, observe)

@@ -1,7 +1,7 @@
 """`evaluate`: from weights to a table."""
 
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -121,19 +121,19 @@ def _segment_all(
             start = time.perf_counter()
             result = segment(scan, model=model, device=device)
             seconds = time.perf_counter() - start
-            scores = _segmentation_scores(result, subject.tissue, model.classes)
+            scores = _segmentation_scores(result, subject.tissue)
             rows.append({"subject": name, "method": method, **scores, "seconds": seconds})
     return rows
 
 
-def _segmentation_scores(
-    result: Segmentation, tissue: np.ndarray, classes: Sequence[str]
-) -> dict[str, float | None]:
-    """Score the voxels that have both a true label and a predicted one."""
-    truth = tissue * (result.labels > 0)
+def _segmentation_scores(result: Segmentation, tissue: np.ndarray) -> dict[str, float | None]:
+    """Score the mask's voxels that have a true label. One that is called background is wrong."""
+    truth = tissue * np.array(result.scan.mask)
     correct = result.labels == truth
     columns: dict[str, float | None] = {"accuracy": float(correct[truth > 0].mean())}
-    for class_name, scores in score_segmentation(result.probabilities, truth, classes).items():
+    for class_name, scores in score_segmentation(
+        result.probabilities, truth, result.classes
+    ).items():
         for score, value in scores.items():
             columns[f"{score} {class_name}"] = value
     return columns

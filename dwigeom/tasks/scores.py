@@ -156,9 +156,10 @@ def score_segmentation(
 ) -> dict[str, Scores]:
     """Score each class of `probabilities` (..., C) against `labels` (...) from 1 to C.
 
-    Voxels labelled 0 are not scored. `dice` and `accuracy`, the share of a class's voxels that
-    were found, judge the most probable class. `auc` and `average_precision` judge that class's
-    probability against all the others. A figure is None where it is undefined.
+    Voxels labelled 0 are not scored, and one whose probabilities are all 0 counts as missed.
+    `dice` and `accuracy`, the share of a class's voxels that were found, judge the most probable
+    class. `auc` and `average_precision` judge that class's probability against all the others. A
+    figure is None where it is undefined.
 
     >>> scores = score_segmentation([[0.9, 0.1], [0.6, 0.4], [0.2, 0.8]], [1, 2, 2], ["a", "b"])
     >>> scores["b"]["accuracy"], scores["b"]["auc"]
@@ -178,9 +179,9 @@ def score_segmentation(
     probabilities, labels = probabilities[labels > 0], labels[labels > 0]
     if not np.isfinite(probabilities).all():
         raise InputError("a probability is not finite")
-    scores = {}
+    scores, answered = {}, probabilities.any(-1)
     for index, name in enumerate(classes):
-        true, chosen = labels == index + 1, probabilities.argmax(-1) == index
+        true, chosen = labels == index + 1, answered & (probabilities.argmax(-1) == index)
         both, sizes = int((true & chosen).sum()), int(true.sum() + chosen.sum())
         scores[name] = {
             "dice": 2 * both / sizes if sizes else None,

@@ -1,13 +1,15 @@
-"""Labelling the tissues of one scan."""
+"""Labelling the tissues and structures of one scan."""
 
 import os
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
 from nibabel import orientations
 from nibabel.affines import apply_affine
+from torch import Tensor
 
 from dwigeom import models
 from dwigeom.geometry import Grid, sample
@@ -15,12 +17,15 @@ from dwigeom.io import InputError, Scan, load
 from dwigeom.io.atomic import PathLike
 from dwigeom.io.errors import warn
 from dwigeom.models import SegmentationNetwork
-from dwigeom.models.segmentation.base import describe, network_scan
+from dwigeom.models.segmentation import structures
+from dwigeom.models.segmentation.base import TISSUES, describe, network_scan
+from dwigeom.models.segmentation.unet import StructureNetwork, condensed
+from dwigeom.pairwise.upright import upright
 from dwigeom.signal import smooth
 from dwigeom.signal.mask import masked
 from dwigeom.tasks.devices import choose_device
 
-DEFAULT_MODEL = "se3-small"
+DEFAULT_MODEL = "unet"
 _LEEWAY = 1.15  # how far a scan may lie beyond the training scans without a warning
 
 
@@ -31,15 +36,37 @@ class Segmentation:
     Attributes:
         scan: the scan, with the mask that was used.
         classes: the names of the labels 1, 2, …
-        labels: (X, Y, Z) as uint8, and 0 outside the mask.
-        probabilities: (X, Y, Z, classes) as float32, and 0 outside the mask. They rank voxels, and
-            are not calibrated.
+        labels: (X, Y, Z) as uint8, and 0 outside the brain.
+        probabilities: (X, Y, Z, classes) as float32, and 0 outside the brain. They rank voxels,
+            and are not calibrated.
+        structures: (X, Y, Z) as uint8 in FreeSurfer's numbering, if the network gives structures.
+        five_tissues: likewise MRtrix's five-tissue image (X, Y, Z, 5), for tractography.
     """
 
     scan: Scan
     classes: tuple[str, ...]
     labels: np.ndarray = field(repr=False)
     probabilities: np.ndarray = field(repr=False)
+    structures: np.ndarray | None = field(default=None, repr=False)
+    five_tissues: np.ndarray | None = field(default=None, repr=False)
+
+    @property
+    def brain_mask(self) -> np.ndarray:
+        """The brain that was found, with the fluid around it, as booleans (X, Y, Z)."""
+        return self.labels > 0
+
+    @property
+    def volumes(self) -> list[dict[str, Any]]:
+        """A row for each structure, with its `number`, its `name` and its volume in `ml`."""
+        if self.structures is None:
+            return []
+        voxel = float(abs(np.linalg.det(self.scan.affine))) / 1000
+        counts = np.bincount(self.structures.ravel(), minlength=256).tolist()
+        return [
+            {"number": number, "name": name, "ml": round(counts[number] * voxel, 3)}
+            for number, name in sorted(structures.NAMES.items())
+            if number
+        ]
 
 
 def _warn_if_unfamiliar(model: SegmentationNetwork, scan: Scan) -> None:
@@ -53,20 +80,99 @@ def _warn_if_unfamiliar(model: SegmentationNetwork, scan: Scan) -> None:
             )
 
 
+def _in_ras_order(scan: Scan, order: np.ndarray) -> Scan:
+    return replace(
+        scan,
+        data=orientations.apply_orientation(scan.data, order),
+        affine=scan.affine @ orientations.inv_ornt_aff(order, scan.data.shape[:3]),
+        mask=None if scan.mask is None else orientations.apply_orientation(scan.mask, order),
+    )
+
+
+def _at_voxels(dense: Tensor, grid: Grid, scan: Scan) -> Tensor:
+    """Return the network's probabilities (P, classes) at the voxels of the scan's mask."""
+    points = dense.new_tensor(apply_affine(scan.affine, np.argwhere(np.array(scan.mask))))
+    # A larger voxel than the network's gets the mean of those that it covers.
+    growth = max(np.prod(scan.voxel_size) ** (2 / 3) - grid.spacing[0] ** 2, 0)
+    shares = sample(smooth(dense, grid, growth**0.5 / 2), grid, points) + 1e-12
+    return shares / shares.sum(1, keepdim=True)
+
+
+def _classes(network: SegmentationNetwork, scan: Scan, device: torch.device) -> dict[str, Tensor]:
+    """Give every voxel of the mask one of the network's classes."""
+    seen = network_scan(network, scan, device)
+    samples = network.features(seen)
+    near = torch.nn.functional.max_pool3d((samples.rows > 0)[None].float(), 3, 1, 1)[0] > 0
+    dense = network.predict(samples, near)
+    shares = _at_voxels(dense, Grid(dense.shape, seen.affine), scan)
+    return {"labels": (shares.argmax(1) + 1).byte(), "probabilities": shares}
+
+
+def _solid(found: Tensor, mask: np.ndarray) -> Tensor:
+    """Close the holes of a brain that is `found` (P,) in a mask, and drop small islands."""
+    from scipy import ndimage  # slow to import
+
+    brain = np.zeros_like(mask)
+    brain[mask] = found.numpy(force=True)
+    parts = ndimage.label(brain)[0]
+    sizes = np.bincount(parts[brain], minlength=1)
+    brain = ndimage.binary_fill_holes((sizes > 0.05 * sizes.max())[parts])
+    return found.new_tensor(brain[mask])
+
+
+def _without_spikes(scan: Scan) -> Scan:
+    """The network measures each voxel against its neighbours, which one wild value would rule."""
+    ceiling = 2 * np.percentile(scan.data[np.array(scan.mask)], 99.5, axis=0).astype(np.float32)
+    return replace(scan, data=scan.data.clip(-ceiling, ceiling))
+
+
+def _structures(network: StructureNetwork, scan: Scan, device: torch.device) -> dict[str, Tensor]:
+    """Find the brain within the mask, and give each of its voxels a tissue and a structure."""
+    scan = _without_spikes(condensed(scan, network.shells(scan)[0].volumes))
+    scan = scan.moved(upright(scan, network.template_scan(), structures.MIDDLE, device))
+    grid = network.grid(scan)
+    samples = network.features(network.resampled(scan, grid))
+    shares = _at_voxels(network.predict(samples, samples.rows > 0), grid, scan)
+
+    # Beyond the network's grid all classes are equally likely, and nothing is brain.
+    is_brain = (shares[:, 0] < 0.5) & (shares.amax(1) > shares.amin(1))
+    brain = _solid(is_brain, np.array(scan.mask))
+    if not brain.any():
+        raise InputError(f"{scan.name}: no adult human brain was found in it; check its mask")
+    shares[:, 0] = 0
+    shares = brain[:, None] * shares / shares.sum(1, keepdim=True)
+    shares[:, 0] = ~brain
+    labels, numbers = structures.largest(shares)
+    return {
+        "labels": labels,
+        "probabilities": structures.tissue_shares(shares)[:, 1:],
+        "structures": numbers,
+        "five_tissues": structures.five_tissues(shares),
+    }
+
+
+def _widened(scan: Scan) -> Scan:
+    """An estimated mask may cut into the brain, so the network may look a little beyond it."""
+    mask = torch.tensor(np.array(scan.mask), dtype=torch.float32)
+    near = smooth(mask, Grid(mask.shape, scan.affine), 4.0) > 0.1
+    return replace(scan, mask=near.numpy() | np.array(scan.mask))
+
+
 def segment(
     scan: Scan | PathLike,
     *,
     model: SegmentationNetwork | PathLike = DEFAULT_MODEL,
     device: torch.device | str | None = None,
 ) -> Segmentation:
-    """Label each voxel of a raw scan: 1 CSF, 2 subcortical, 3 white and 4 grey matter.
+    """Label a raw scan's brain: 1 CSF, 2 subcortical, 3 white and 4 grey matter, and structures.
 
-    A scan without a mask has one estimated. An `InputWarning` says when the scan is unlike those
-    that the network was trained on.
+    The head may lie in any pose. A scan without a mask has one estimated. An `InputWarning` says
+    when the scan is unlike those that the network was trained on.
 
     Args:
         scan: a scan, or the path of one.
-        model: a network, or what `models.load` takes. One of your own gives its own classes.
+        model: a network, or what `models.load` takes. One of your own gives its own classes. Only
+            `unet` and `tensor-unet` give structures, and leave out what in a mask is not brain.
         device: by default CUDA if there is one, else the CPU.
     """
     device = choose_device(device)
@@ -78,31 +184,25 @@ def segment(
 
     # One order of the axes for all files, so that not even rounding depends on how they are stored.
     order = orientations.io_orientation(given.affine)
-    scan, brain = masked(
-        replace(
-            given,
-            data=orientations.apply_orientation(given.data, order),
-            affine=given.affine @ orientations.inv_ornt_aff(order, given.data.shape[:3]),
-            mask=None if given.mask is None else orientations.apply_orientation(given.mask, order),
-        )
-    )
+    scan = masked(_in_ras_order(given, order))[0]
     _warn_if_unfamiliar(network, scan)
-    seen = network_scan(network, scan, device)
-    samples = network.features(seen)
-    near = torch.nn.functional.max_pool3d((samples.rows > 0)[None].float(), 3, 1, 1)[0] > 0
-    dense = network.predict(samples, near)
-    points = dense.new_tensor(apply_affine(scan.affine, np.argwhere(brain)))
-    grid = Grid(dense.shape, seen.affine)
-    # A larger voxel than the network's gets the mean of those that it covers.
-    growth = max(np.prod(scan.voxel_size) ** (2 / 3) - network.voxel_size**2, 0)
-    shares = sample(smooth(dense, grid, growth**0.5 / 2), grid, points) + 1e-12
-    probabilities = np.zeros((*brain.shape, len(network.classes)), np.float32)
-    probabilities[brain] = (shares / shares.sum(1, keepdim=True)).numpy(force=True)
-    labels = (brain * (probabilities.argmax(-1) + 1)).astype(np.uint8)
+    if isinstance(network, StructureNetwork):
+        scan = _widened(scan) if given.mask is None else scan
+        classes: tuple[str, ...] = TISSUES
+        found = _structures(network, scan, device)
+    else:
+        classes, found = network.classes, _classes(network, scan, device)
 
+    mask = np.array(scan.mask)
     back = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), order)
-    brain, labels, probabilities = (
-        np.ascontiguousarray(orientations.apply_orientation(volume, back))
-        for volume in (brain, labels, probabilities)
-    )
-    return Segmentation(replace(given, mask=brain), network.classes, labels, probabilities)
+
+    def as_stored(values: np.ndarray) -> np.ndarray:
+        volume = np.zeros((*mask.shape, *values.shape[1:]), values.dtype)
+        volume[mask] = values
+        return np.ascontiguousarray(orientations.apply_orientation(volume, back))
+
+    volumes = {
+        key: as_stored((values.float() if values.is_floating_point() else values).numpy(force=True))
+        for key, values in found.items()
+    }
+    return Segmentation(replace(given, mask=as_stored(mask[mask])), classes, **volumes)

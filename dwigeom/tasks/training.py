@@ -16,6 +16,7 @@ from dwigeom.datasets import Cohort
 from dwigeom.datasets.painted import painted_cohort
 from dwigeom.io import InputError, Scan
 from dwigeom.io.atomic import PathLike, check_outputs
+from dwigeom.models.segmentation.unet import StructureNetwork
 from dwigeom.models.storage import WEIGHTS_FILE
 from dwigeom.training.checkpoints import (
     CHECKPOINT_FILE,
@@ -26,6 +27,7 @@ from dwigeom.training.checkpoints import (
     claim,
 )
 from dwigeom.training.examples import Pairs, open_cohort
+from dwigeom.training.fresh import Fresh
 from dwigeom.training.loop import Examples, fit, make_optimiser
 from dwigeom.training.prepared import Prepared
 from dwigeom.training.recipe import Recipe, load_recipe
@@ -54,6 +56,13 @@ def _open(
     recipe: Recipe, data: Scan | PathLike | None, labels: np.ndarray | PathLike | None
 ) -> tuple[Recipe, Cohort]:
     """Return the cohort, and the recipe as it stands once `data` has overridden its source."""
+    with torch.device("meta"):
+        simulates = isinstance(recipe.build(), StructureNetwork)
+    if simulates and (data is not None or labels is not None or recipe.data.source != "people"):
+        raise InputError(
+            f'{recipe.model["name"]} learns from label maps, so data.source must be "people"; '
+            "to learn from scans of your own, use my-scan or se3-small"
+        )
     if labels is None and not isinstance(data, Scan):
         source = recipe.data.source if data is None else "folder"
         return replace(recipe, data=replace(recipe.data, source=source)), open_cohort(recipe, data)
@@ -141,7 +150,11 @@ def train(
         elif rank == 0:
             (folder / EVALUATION_FILE).unlink(missing_ok=True)  # it scored the weights of before
         examples: Examples
-        if isinstance(model, models.SegmentationNetwork):
+        if isinstance(model, StructureNetwork):
+            examples = Fresh(cohort, model, recipe)
+            state.facts = {"ranges": examples.ranges}
+            model.template.copy_(examples.average())
+        elif isinstance(model, models.SegmentationNetwork):
             examples = Windows(cohort, model, recipe, progress)
             state.facts = {"ranges": examples.ranges}
         else:

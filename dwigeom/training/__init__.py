@@ -1,4 +1,5 @@
-"""The training engine: `recipe.py` → `examples.py` or `windows.py` → `loop.py` → `checkpoints.py`.
+"""The training engine: `recipe.py` → examples → `loop.py` → `checkpoints.py`.
 
-`tasks/training.py` runs them in that order. `prepared.py` caches the scans of a registration run.
+The examples are pairs (`examples.py`, cached by `prepared.py`), windows of labelled scans
+(`windows.py`), or windows simulated afresh (`fresh.py`). `tasks/training.py` runs it all.
 """

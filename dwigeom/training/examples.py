@@ -11,7 +11,7 @@ from dwigeom import datasets
 from dwigeom.datasets import Cohort
 from dwigeom.datasets.folders import cohort_of
 from dwigeom.datasets.layouts import find_subjects
-from dwigeom.datasets.simulation.cohorts import varied_cohort
+from dwigeom.datasets.simulation.cohorts import people_cohort, simulated_cohort, varied_cohort
 from dwigeom.io import InputError
 from dwigeom.io.atomic import PathLike
 from dwigeom.io.errors import warn
@@ -56,12 +56,11 @@ def _subjects(recipe: Recipe, data: PathLike | None) -> Cohort:
     counts = {"train": wanted.train, "validation": wanted.validation, "test": wanted.test}
     if data is None and wanted.source == "copies":
         return datasets.copy_cohort(**counts, seed=wanted.seed)
-    if data is None and wanted.source == "simulated":
+    if data is None and wanted.source in ("people", "simulated"):
         size, bvals = recipe.model["voxel_size"], recipe.model.get("bvals", (1000,))
+        make = people_cohort if wanted.source == "people" else simulated_cohort
         lesions = wanted.target == "lesions"
-        return datasets.simulated_cohort(
-            **counts, seed=wanted.seed, voxel_size=size, bvals=bvals, lesions=lesions
-        )
+        return make(**counts, seed=wanted.seed, voxel_size=size, bvals=bvals, lesions=lesions)
     if data is None and wanted.source == "varied":
         return varied_cohort(**counts, seed=wanted.seed)
     if data is None and wanted.source == "scan":

@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from dwigeom.models import Network
 from dwigeom.training.checkpoints import State
+from dwigeom.training.muon import Muon
 from dwigeom.training.recipe import Training
 
 if TYPE_CHECKING:
@@ -49,6 +50,8 @@ def make_optimiser(model: nn.Module, training: Training) -> torch.optim.Optimize
         groups.append({"params": [parameter], "share": share})
     if training.optimiser == "nesterov":
         return torch.optim.SGD(groups, training.learning_rate, momentum=0.9, nesterov=True)
+    if training.optimiser == "muon":
+        return Muon(groups, training.learning_rate)
     return torch.optim.Adam(groups, training.learning_rate)
 
 

@@ -31,7 +31,7 @@ def _at_least(least: float, prefix: str, **values: float | None) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Data:
-    source: Literal["copies", "simulated", "varied", "folder", "scan"]
+    source: Literal["people", "copies", "simulated", "varied", "folder", "scan"]
     train: int
     validation: int
     test: int
@@ -62,7 +62,7 @@ class Training:
     gain: float = 1.0
     clip: float | None = None
     batch: int = 1
-    optimiser: Literal["adam", "nesterov"] = "adam"
+    optimiser: Literal["adam", "nesterov", "muon"] = "adam"
     schedule: Literal["constant", "cosine"] = "constant"
     halve_every: int | None = None
     validate_every: int = 1

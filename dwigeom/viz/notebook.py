@@ -2,6 +2,7 @@
 
 import html
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import matplotlib as mpl
@@ -29,16 +30,37 @@ _STYLE: dict[Any, Any] = {
 }
 
 
+class _Notes:
+    """Shows warnings as before, but a missing download as a note on the page, and only once."""
+
+    def __init__(self, show: Callable[..., None]) -> None:
+        self.show, self.said = show, False
+
+    def __call__(self, message: Warning | str, *details: Any, **more: Any) -> None:
+        from IPython.display import HTML, display
+
+        if not isinstance(message, InputWarning) or "could not be fetched" not in str(message):
+            self.show(message, *details, **more)
+        elif not self.said:
+            self.said = True
+            note = (
+                '<div class="admonition warning"><p class="admonition-title">Simulated data</p>'
+                "<p>Figures and numbers on this page come from drawn brains, so the "
+                "anatomy will not look as the text describes it. The reason: "
+                f"{html.escape(str(message))}</p></div>"
+            )
+            display(HTML(note))
+
+
 def setup() -> datasets.Subject:
     """Set the book's plot style, seed torch, and return the sample. For use in a notebook.
 
-    If the sample cannot be fetched, a visible note says that a simulated brain stands in for it.
-    Either way the subject's `source` is glued under that name, for captions.
+    If the sample or a person cannot be fetched, a visible note says that a drawn brain stands in.
+    Either way the sample's `source` is glued under that name, for captions.
 
     It also defines `%%needs PACKAGE`, for a cell whose recorded output stands in without that.
     """
     from IPython import get_ipython
-    from IPython.display import HTML, display
     from matplotlib import pyplot
     from matplotlib_inline.backend_inline import set_matplotlib_formats
 
@@ -55,21 +77,9 @@ def setup() -> datasets.Subject:
     torch.manual_seed(0)
     torch.set_printoptions(precision=3, sci_mode=False)
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", InputWarning)
-        subject = datasets.sample()
-    for warning in caught:
-        if warning.category is InputWarning and subject.source == "simulated":
-            note = (
-                '<div class="admonition warning"><p class="admonition-title">Simulated data</p>'
-                "<p>The figures and numbers on this page come from a simulated brain, so the "
-                "anatomy will not look as the text describes it. The reason: "
-                f"{html.escape(str(warning.message))}</p></div>"
-            )
-            display(HTML(note))
-        else:
-            warnings.warn(warning.message, stacklevel=2)
-    warnings.filterwarnings("ignore", "the real sample could not be fetched")  # said once, above
+    if not isinstance(warnings.showwarning, _Notes):
+        warnings.showwarning = _Notes(warnings.showwarning)
+    subject = datasets.sample()
     glue(source=subject.source)
     return subject
 

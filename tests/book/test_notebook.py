@@ -9,6 +9,7 @@ v4 = pytest.importorskip("nbformat.v4")
 def test_setup_announces_simulated_data_and_figures_display(tmp_path, monkeypatch):
     monkeypatch.setenv("DWIGEOM_OFFLINE", "1")
     monkeypatch.setenv("DWIGEOM_CACHE", str(tmp_path))
+    monkeypatch.delenv("DWIGEOM_MIRROR", raising=False)
     cells = [
         "import torch; from dwigeom import viz; scan = viz.setup().scan",
         "figure = viz.plot_slices(scan.b0, scan)",

@@ -12,6 +12,8 @@ from dwigeom.geometry import Grid, sample
 from dwigeom.models.storage import SHIPPED
 from dwigeom.training.recipe import load_recipe, parse_recipe
 
+UNETS = ("unet", "tensor-unet")
+
 
 class OneDevice(TorchDispatchMode):
     """Refuses mixed devices as a GPU does. By itself `meta` lets some, such as `@`, through."""
@@ -123,8 +125,9 @@ def test_other_files_are_refused(saved):
 
 def test_shipped_weights_are_small_and_made_by_their_recipes():
     assert sum(path.stat().st_size for path in SHIPPED.iterdir()) < 15e6
-    for name in [*models.names("registration"), "se3-small", "pq-tensor-field"]:
+    for name in [*models.names("registration"), "se3-small", "pq-tensor-field", *UNETS]:
         facts = models.load(name).provenance
         assert parse_recipe(facts["recipe"], name) == load_recipe(f"{name}-shipped")
         real = name in models.names("registration")
-        assert facts["data"].startswith("deformed copies of one real" if real else "simulated")
+        simulated = "scans simulated on real anatomy" if name in UNETS else "simulated"
+        assert facts["data"].startswith("deformed copies of one real" if real else simulated)

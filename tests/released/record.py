@@ -23,6 +23,7 @@ import numpy as np
 
 import dwigeom
 from dwigeom import datasets, models, tasks
+from dwigeom.training.recipe import shipped_recipes
 from tests.released import surface
 
 ROOT = Path(dwigeom.__file__).parents[1]
@@ -83,7 +84,7 @@ def record_surface(folder):
     (folder / "all.txt").write_text("\n".join(sorted(public)) + "\n")
     write(folder / "flags.json", surface.flags())
     write(folder / "models.json", {name: surface.model_options(name) for name in models.names()})
-    recipes = (path.stem for path in (ROOT / "dwigeom/recipes").glob("*.toml"))
+    recipes = shipped_recipes()
     with mock.patch.object(tasks.Recipe, "build", surface.unbuilt):
         write(folder / "recipes.json", {name: asdict(tasks.load_recipe(name)) for name in recipes})
 

@@ -114,6 +114,8 @@ def test_the_command_writes_labels_probabilities_and_a_picture(home, trained, tm
     with Image.open(picture) as image:
         assert (np.ptp(np.array(image.convert("RGB")), axis=-1) > 40).mean() > 0.05
     assert run(*words) == 2 and run(*words, "--force") == 0
+    assert run(*words, "--force", "--5tt", tmp_path / "5tt.nii") == 2
+    assert len(list(tmp_path.iterdir())) == 3
 
 
 @pytest.mark.parametrize(
@@ -122,6 +124,8 @@ def test_the_command_writes_labels_probabilities_and_a_picture(home, trained, tm
         (["-o", "l.txt"], "ends in .nii"),
         (["-o", "l.nii", "--overlay", "o.jpg"], "must end in .png"),
         (["-o", "l.nii", "--probabilities", "l.nii"], "two outputs"),
+        (["-o", "l.nii", "--brain-mask", "b.png"], "ends in .nii"),
+        (["-o", "l.nii", "--structures", "s.nii", "--5tt", "s.nii"], "two outputs"),
         (["-o", "l.nii", "--model", "voxelmorph"], "cannot segment"),
         (["-o", "l.nii", "--model", "bundle"], "dwigeom train bundle-quick"),
     ],
@@ -235,7 +239,7 @@ def test_shipped_weights_agree_with_a_real_t1(real_scans):
     if not (folder / "tissue.nii.gz").exists():
         pytest.skip("there are no tissue labels")
     labels, truth = (
-        dwigeom.segment(folder / "dwi.nii.gz").labels,
+        dwigeom.segment(folder / "dwi.nii.gz", model="se3-small").labels,
         load_image(folder / "tissue.nii.gz")[0],
     )
     both = (labels > 0) & (truth > 0)

@@ -18,7 +18,8 @@ def test_the_profile_chooses_the_recipe(name, monkeypatch):
     monkeypatch.setenv("DWIGEOM_MAX_STEPS", "3")
     full = load_recipe(name)
     subjects = 349 if name in models.names("registration") else {"pq-tensor-field": 38}.get(name, 1)
-    assert (full.data.source, full.data.train, full.training.max_steps) == ("folder", subjects, 3)
+    data = ("people", 13) if name.endswith("unet") else ("folder", subjects)
+    assert (full.data.source, full.data.train, full.training.max_steps) == (*data, 3)
     assert load_recipe(full) == full
     monkeypatch.setenv("DWIGEOM_VOXEL_SIZE", "10")
     coarse = load_recipe(name)

@@ -6,10 +6,12 @@ import numpy as np
 
 from dwigeom.datasets.cohort import Cohort, split
 from dwigeom.datasets.real import sample
+from dwigeom.datasets.simulation import people
 from dwigeom.datasets.simulation.copies import deformed_copy
 from dwigeom.datasets.simulation.drawn import simulate
 from dwigeom.datasets.simulation.varied import varied_brain
 from dwigeom.datasets.subject import Subject, gradient_table
+from dwigeom.io import InputError
 
 _SEEDS = 100_000  # per cohort; the seeds below that are left to chapters and benchmarks
 
@@ -86,3 +88,48 @@ def simulated_cohort(
 def varied_cohort(*, train: int, validation: int, test: int, seed: int = 0) -> Cohort:
     source = "simulated brains with varied protocols"
     return _cohort(source, (train, validation, test), seed, varied_brain)
+
+
+def person_index(name: str) -> int:
+    """Return which of the twenty people a subject of `people_cohort` is."""
+    return people.TRAINING[0] if name == "reference" else int(name.removeprefix("person-"))
+
+
+def people_cohort(
+    *,
+    train: int,
+    validation: int,
+    test: int,
+    seed: int = 0,
+    voxel_size: float = 2.5,
+    bvals: Sequence[float] = (1000,),
+    lesions: bool = False,
+) -> Cohort:
+    """Return the first few of each part of the twenty people's fixed split.
+
+    Each has their own 32 directions at each of `bvals`, and with `lesions` a mask that nobody else
+    has. The reference is another scan of the first training person.
+    """
+    parts = []
+    for key, count, indices in (
+        ("train", train, people.TRAINING),
+        ("validation", validation, people.VALIDATION),
+        ("test", test, people.TEST),
+    ):
+        if count > len(indices):
+            raise InputError(f"data.{key} is {count}, but only {len(indices)} people are for that")
+        parts.append(tuple(f"person-{index:02d}" for index in indices[:count]))
+
+    def load(name: str) -> Subject:
+        index, own_seed = person_index(name), 2 * seed + (name == "reference")
+        b, g = gradient_table(dict.fromkeys(bvals, 32), seed=own_seed * people.PEOPLE + index)
+        mask = index if lesions else None
+        return people.person(
+            index, seed=own_seed, bvals=b, bvecs=g, voxel_size=voxel_size, lesions=mask
+        )
+
+    source = f"scans {people.SOURCE}{', with real lesion masks' * lesions}"
+    detail = f"{source} {seed} {voxel_size} {bvals}"
+    return Cohort(
+        source, "reference", parts[0], parts[1], parts[2], load, lambda n: f"{detail} {n}"
+    )

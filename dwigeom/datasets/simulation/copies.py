@@ -135,10 +135,11 @@ def deformed_copy(
     return replace(
         subject,
         scan=Scan(data.numpy(), scan.affine, bvals, bvecs, carry_mask(mask), name),
-        source="simulated" if subject.source == "simulated" else "deformed copy",
+        source=subject.source if subject.source.startswith("simulated") else "deformed copy",
         bundles=LazyMaps(subject.bundles, cache(lambda name: carry_mask(subject.bundles[name]))),
         orientations=LazyMaps(subject.orientations, carry_orientation),
         tissue=None if subject.tissue is None else carry_labels(subject.tissue),
         lesions=None if subject.lesions is None else carry_mask(subject.lesions),
+        structures=None if subject.structures is None else carry_labels(subject.structures),
         truth=warp.inverse(steps=8),
     )

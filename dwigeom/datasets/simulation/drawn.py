@@ -92,14 +92,29 @@ def _compartments(
     return _B0 * weights, 1e-3 * tensors
 
 
-def _default_grid(voxel_size: float | Sequence[float]) -> Grid:
+def default_grid(voxel_size: float | Sequence[float], view: np.ndarray, middle: np.ndarray) -> Grid:
+    """Return an RAS grid that covers `view` mm about `middle`."""
     size = np.asarray(voxel_size, dtype=np.float64)
     if size.shape not in ((), (3,)) or not ((size >= 0.5) & (size <= 20)).all():
         raise InputError(f"voxel_size must be one or three sizes of 0.5 to 20 mm, not {voxel_size}")
-    shape = np.ceil(_FIELD_OF_VIEW / size)
+    shape = np.ceil(view / size)
     affine = np.diag([*np.broadcast_to(size, 3), 1])
-    affine[:3, 3] = _MIDDLE - size * (shape - 1) / 2
+    affine[:3, 3] = middle - size * (shape - 1) / 2
     return Grid(tuple(shape), affine)
+
+
+def check_protocol(
+    bvals: np.ndarray | None, bvecs: np.ndarray | None, grid: Grid, snr: float, name: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Refuse a faulty protocol before any work is done, and return its table or the default."""
+    if not snr > 0:
+        raise InputError(f"snr must be positive, not {snr}")
+    if (bvals is None) != (bvecs is None):
+        raise InputError("give both bvals and bvecs, or neither")
+    if bvals is None or bvecs is None:
+        bvals, bvecs = gradient_table({1000: 32})
+    scan = Scan(np.zeros((1, 1, 1, np.size(bvals))), grid.affine, bvals, bvecs, name=name)
+    return scan.bvals, scan.bvecs
 
 
 def _subvoxels(grid: Grid) -> tuple[Tensor, float]:
@@ -154,16 +169,9 @@ def simulate(
     for name, amount in (("spread", spread), ("lesion_contrast", lesion_contrast)):
         if not 0 <= amount <= 10:
             raise InputError(f"{name} must be between 0 and 10, not {amount}")
-    if not snr > 0:
-        raise InputError(f"snr must be positive, not {snr}")
-    if (bvals is None) != (bvecs is None):
-        raise InputError("give both bvals and bvecs, or neither")
-    if bvals is None or bvecs is None:
-        bvals, bvecs = gradient_table({1000: 32})
-    grid = grid or _default_grid(voxel_size)
+    grid = grid or default_grid(voxel_size, _FIELD_OF_VIEW, _MIDDLE)
     name = f"simulated-{seed}"
-    # A scan of one voxel finds a faulty table or affine before any work is done.
-    Scan(np.zeros((1, 1, 1, np.size(bvals))), grid.affine, bvals, bvecs, name=name)
+    bvals, bvecs = check_protocol(bvals, bvecs, grid, snr, name)
 
     rng = np.random.default_rng(seed)
     anatomy, bias, texture = Anatomy(rng), Waves(rng, 300), Waves(rng, 15, 3)

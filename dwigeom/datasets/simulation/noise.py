@@ -14,7 +14,9 @@ def smooth_noise(grid: Grid, sigma: float, channels: int, generator: torch.Gener
     return field / field.square().mean().sqrt()
 
 
-def rician(signal: Tensor, sigma: float, generator: torch.Generator) -> Tensor:
+def rician(signal: Tensor, sigma: float | Tensor, generator: torch.Generator) -> Tensor:
     """Return the magnitude of `signal` plus complex Gaussian noise, as a scanner does."""
-    real = torch.randn(signal.shape, generator=generator).mul_(sigma).add_(signal)
+    real = (
+        torch.randn(signal.shape, generator=generator, dtype=signal.dtype).mul_(sigma).add_(signal)
+    )
     return real.hypot_(torch.randn(signal.shape, generator=generator).mul_(sigma))

@@ -11,17 +11,13 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from dwigeom.nn.fields import FieldNorm, Fields, gate
+from dwigeom.nn.fields import FieldNorm, Fields
 from dwigeom.nn.tensor_field import basis
+from dwigeom.nn.unet import convolve
 
 
 def _sizes(types: Sequence[int]) -> list[int]:
     return [count * (2 * order + 1) for order, count in enumerate(types)]
-
-
-def _convolve(x: Tensor, kernel: Tensor) -> Tensor:
-    x, kernel = (t.contiguous(memory_format=torch.channels_last_3d) for t in (x, kernel))
-    return nn.functional.conv3d(x, kernel)
 
 
 def _check(x: Tensor, *last: int) -> None:
@@ -80,7 +76,7 @@ class _Convolution(nn.Module):
 
 
 class PConv(_Convolution):
-    """An unpadded steerable convolution over voxels.
+    """A steerable convolution over voxels.
 
     The kernel is a learnt sum of radial bumps φ times harmonics Y, and ⊗ couples it to the input by
     the Clebsch–Gordan coefficients. With Δp for the output's position less the input's::
@@ -94,6 +90,7 @@ class PConv(_Convolution):
         inputs: the types that come in: how many channels have order 0, 1, 2, …
         outputs: the types that go out.
         size: voxels to a side of the kernel, an odd number.
+        padding: voxels of zeros to put beyond each face first.
 
     Examples:
         >>> layer = PConv((2, 1), (3, 0, 1), size=3)  # D = 2 + 3, and D′ = 3 + 5
@@ -101,8 +98,11 @@ class PConv(_Convolution):
         torch.Size([1, 2, 3, 4, 8])
     """
 
-    def __init__(self, inputs: Sequence[int], outputs: Sequence[int], size: int = 5) -> None:
+    def __init__(
+        self, inputs: Sequence[int], outputs: Sequence[int], size: int = 5, *, padding: int = 0
+    ) -> None:
         super().__init__(inputs, outputs, size, 1, False)
+        self.padding = padding
 
     def kernel(self) -> Tensor:
         """Return the kernel (D′, D, k, k, k), as `conv3d` takes it."""
@@ -110,7 +110,8 @@ class PConv(_Convolution):
 
     def forward(self, x: Tensor) -> Tensor:
         _check(x, sum(_sizes(self.inputs)))
-        return self._biased(_convolve(x.movedim(-1, 1), self.kernel()).movedim(1, -1))
+        out = convolve(x.movedim(-1, 1), self.kernel(), self.padding)
+        return self._biased(out.movedim(1, -1))
 
 
 class PQConv(_Convolution):
@@ -189,7 +190,7 @@ class PQConv(_Convolution):
         """Compute the same as a call, by one convolution with the dense kernel."""
         _check(x, len(q_in), sum(_sizes(self.inputs)))
         kernel = self.kernel(q_in, q_out).flatten(2, 3).flatten(0, 1)
-        out = _convolve(x.flatten(-2).movedim(-1, 1), kernel).movedim(1, -1)
+        out = convolve(x.flatten(-2).movedim(-1, 1), kernel).movedim(1, -1)
         return self._biased(out.unflatten(-1, (len(q_out), -1)))
 
     def moment_matrix(self, q_in: Tensor, q_out: Tensor) -> Tensor:
@@ -203,7 +204,7 @@ class PQConv(_Convolution):
         """Finish from moments (B, X, Y, Z, Q′, M·D), for output points that share one ‖q‖."""
         radial = basis.gaussians(nn.functional.pad(radius.view(1, 1), (0, 2)), self.radii)[0]
         volumes = moments.permute(0, 4, 5, 1, 2, 3).flatten(0, 1)  # each point joins the batch
-        out = _convolve(volumes, self._spatial_kernel(radial))
+        out = convolve(volumes, self._spatial_kernel(radial))
         return self._biased(out.unflatten(0, (len(moments), -1)).permute(0, 3, 4, 5, 1, 2))
 
     def forward(self, x: Tensor, q_in: Tensor, q_out: Tensor) -> Tensor:
@@ -266,6 +267,7 @@ class TensorGate(nn.Module):
 
     Args:
         types: those that it gives: how many channels have order 0, 1, 2, …
+        norm: whether to normalise first.
 
     Attributes:
         inputs: the types that it takes, which have one more scalar for each other channel.
@@ -278,13 +280,23 @@ class TensorGate(nn.Module):
         torch.Size([10, 5])
     """
 
-    def __init__(self, types: Sequence[int]) -> None:
+    def __init__(self, types: Sequence[int], *, norm: bool = True) -> None:
         super().__init__()
         self.inputs, self.outputs = (sum(types), *types[1:]), tuple(types)
-        self.norm = FieldNorm(sum(types), sum(types[1:]))
+        self.norm = FieldNorm(sum(types), sum(types[1:])) if norm else None
 
     def forward(self, x: Tensor) -> Tensor:
-        fields = gate(self.norm(self._as_fields(x)))
+        if self.norm is not None:
+            x = self._normalised(x, self.norm)
+        # A scalar is its own gate. The matrix repeats each gate for its channel's components.
+        scalars, gates = self.outputs[0], self.inputs[0]
+        sizes = [2 * order + 1 for order, count in enumerate(self.outputs) for _ in range(count)]
+        repeat = torch.block_diag(*(x.new_ones(1, size) for size in sizes))
+        values = torch.cat([x[..., :scalars], x[..., gates:]], -1)
+        return values * (x[..., :gates] @ repeat).sigmoid()
+
+    def _normalised(self, x: Tensor, norm: FieldNorm) -> Tensor:
+        fields = norm(self._as_fields(x))
         parts = [fields.scalars.flatten(1)]
         if len(self.inputs) > 1:
             for order, padded in enumerate(fields.vectors.split(self.inputs[1:], 3), 1):

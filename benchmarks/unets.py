@@ -1,0 +1,76 @@
+"""The plain U-Net against the equivariant one, on random scans of people that they never saw."""
+
+import warnings
+from statistics import mean
+from unittest import mock
+
+import numpy as np
+import torch
+from harness import conclude, dice, options, show
+
+import dwigeom
+from dwigeom import datasets, geometry, models
+from dwigeom.datasets.simulation import people
+from dwigeom.models.segmentation import structures
+from dwigeom.tasks import segmentation
+
+MODELS = ("unet", "tensor-unet")
+SCANS = 2  # of each person
+LEFT = np.arange(256)
+for kind in structures.KINDS:
+    LEFT[list(kind.numbers)] = kind.numbers[0]
+
+
+def scores(model: models.Network, scan: dwigeom.Scan, truth: datasets.Subject) -> dict[str, float]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", dwigeom.InputWarning)  # about the thinnest slabs
+        result = dwigeom.segment(scan, model=model)
+    tissue, numbers = truth.tissue, truth.structures
+    return {
+        "deep": dice(result.structures, numbers),
+        "deep, either side": dice(LEFT[result.structures], LEFT[numbers]),
+        "tissues": dice(result.labels, tissue, (1, 2, 3, 4)),
+    }
+
+
+def main() -> None:
+    chosen = options(__doc__, names=True)
+    networks = {name: models.load(name) for name in chosen.names or MODELS}
+    rows = []
+    for index in (*people.VALIDATION, *people.TEST):
+        split = "validation" if index in people.VALIDATION else "test"
+        for seed in range(SCANS):
+            truth = datasets.varied_person(index, seed=seed)
+            scan = truth.scan
+            rotation = geometry.random_rotations(1, seed=SCANS * index + seed, dtype=torch.float64)
+            middle = rotation.new_tensor(structures.MIDDLE)
+            turned = scan.moved(geometry.rigid_motion(rotation[0], 0 * middle, middle))
+            for name, model in networks.items():
+                found = {"turned, and stood up": scores(model, turned, truth)}
+                with mock.patch.object(segmentation, "upright", lambda *_: np.eye(4)):
+                    found["upright"] = scores(model, scan, truth)
+                    if split == "test":
+                        found["turned"] = scores(model, turned, truth)
+                for pose, figures in found.items():
+                    show(f"{name} {index} {pose}", figures)
+                    row = {"model": name, "split": split, "person": index, "pose": pose}
+                    rows.append(row | figures)
+
+    validation = {
+        name: mean(
+            row["deep"]
+            for row in rows
+            if (row["model"], row["split"], row["pose"])
+            == (name, "validation", "turned, and stood up")
+        )
+        for name in networks
+    }
+    show("validation", validation)
+    weights = {name: sum(p.numel() for p in net.parameters()) for name, net in networks.items()}
+    best = max(validation, key=validation.get)
+    targets = {"the default is the better by validation": best == segmentation.DEFAULT_MODEL}
+    conclude("unets", {"rows": rows, "weights": weights}, targets, chosen.record)
+
+
+if __name__ == "__main__":
+    main()

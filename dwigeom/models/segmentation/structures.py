@@ -1,0 +1,92 @@
+"""The structures of a brain, with FreeSurfer's numbers and the tissue that each belongs to."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+CSF, SUBCORTICAL, WHITE, GREY = 1, 2, 3, 4
+
+
+class Kind(NamedTuple):
+    """A structure whatever its side. It has two `numbers`, left and right, or one if unpaired."""
+
+    name: str
+    numbers: tuple[int, ...]
+    tissue: int
+
+
+KINDS = (
+    Kind("not brain", (0,), 0),
+    Kind("CSF", (24,), CSF),
+    Kind("third ventricle", (14,), CSF),
+    Kind("fourth ventricle", (15,), CSF),
+    Kind("brain stem", (16,), WHITE),
+    Kind("white matter", (2, 41), WHITE),
+    Kind("cortex", (3, 42), GREY),
+    Kind("lateral ventricle", (4, 43), CSF),
+    Kind("temporal horn", (5, 44), CSF),
+    Kind("cerebellar white matter", (7, 46), WHITE),
+    Kind("cerebellar cortex", (8, 47), GREY),
+    Kind("thalamus", (10, 49), SUBCORTICAL),
+    Kind("caudate", (11, 50), SUBCORTICAL),
+    Kind("putamen", (12, 51), SUBCORTICAL),
+    Kind("pallidum", (13, 52), SUBCORTICAL),
+    Kind("hippocampus", (17, 53), SUBCORTICAL),
+    Kind("amygdala", (18, 54), SUBCORTICAL),
+    Kind("accumbens", (26, 58), SUBCORTICAL),
+    Kind("ventral diencephalon", (28, 60), SUBCORTICAL),
+)
+NAMES = {
+    number: f"{side} {kind.name}" if len(kind.numbers) == 2 else kind.name
+    for kind in KINDS
+    for side, number in zip(("left", "right"), kind.numbers, strict=False)
+}
+NUMBERS = tuple(NAMES)  # the order of the structures along a last axis
+TISSUE_OF = tuple(kind.tissue for kind in KINDS for _ in kind.numbers)
+KIND_OF = tuple(place for place, kind in enumerate(KINDS) for _ in kind.numbers)
+SIDE_OF = tuple(side for kind in KINDS for side in ((0, 1) if len(kind.numbers) == 2 else (2,)))
+MIRRORED = tuple(NUMBERS.index(number) for kind in KINDS for number in reversed(kind.numbers))
+MIDDLE = (0.0, -18.0, 4.0)  # of a brain in MNI space
+
+
+def shares_of(places: Tensor, count: int, dtype: torch.dtype = torch.float32) -> Tensor:
+    """Return the share (..., count) of each value among the `places` (..., S) of one voxel."""
+    shares = torch.zeros(*places.shape[:-1], count, dtype=dtype, device=places.device)
+    each = shares.new_tensor(1 / places.shape[-1]).expand_as(places)
+    return shares.scatter_add_(-1, places, each)
+
+
+def tissue_shares(shares: Tensor) -> Tensor:
+    """Add the shares (..., structures) up to those (..., 5) of background and the four tissues."""
+    tissues = torch.tensor(TISSUE_OF, device=shares.device)
+    return shares @ torch.nn.functional.one_hot(tissues).to(shares)
+
+
+def five_tissues(shares: Tensor) -> Tensor:
+    """Add the shares up to MRtrix's cortex, deep grey matter, white matter, CSF and lesion.
+
+    Streamlines must end in the hippocampus and the amygdala as in cortex, and pass through the
+    ventral diencephalon, which holds the cerebral peduncles.
+    """
+    exceptions = {17: GREY, 53: GREY, 18: GREY, 54: GREY, 28: WHITE, 60: WHITE}
+    tissues = map(exceptions.get, NUMBERS, TISSUE_OF)
+    rows = [[own == t for t in (GREY, SUBCORTICAL, WHITE, CSF, None)] for own in tissues]
+    return shares @ shares.new_tensor(rows)
+
+
+def largest(shares: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the tissue with the largest share, and the number of its largest structure.
+
+    A voxel is background only if half of it is, however the rest is divided.
+
+    >>> shares = torch.zeros(len(NUMBERS))
+    >>> shares[[NUMBERS.index(n) for n in (2, 12, 13)]] = torch.tensor([0.4, 0.35, 0.25])
+    >>> [int(label) for label in largest(shares)]
+    [2, 12]
+    """
+    tissues = tissue_shares(shares)
+    tissue = (tissues[..., 1:].argmax(-1) + 1) * (tissues[..., 0] < 0.5)
+    within = tissue.new_tensor(TISSUE_OF) == tissue[..., None]
+    number = tissue.new_tensor(NUMBERS)[shares.where(within, -1).argmax(-1)]
+    return tissue.byte(), number.byte()

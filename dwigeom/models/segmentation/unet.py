@@ -1,0 +1,251 @@
+"""U-Nets that name a brain's structures: a plain one, and one of tensor-field layers."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from nibabel.affines import apply_affine
+from torch import Tensor, nn
+
+from dwigeom.geometry import Grid, harmonics, hemisphere
+from dwigeom.geometry.harmonics import fit_matrix
+from dwigeom.io import InputError, Scan
+from dwigeom.models.base import check_widths
+from dwigeom.models.grids import grid_about, onto_grid
+from dwigeom.models.segmentation.base import Samples, SegmentationNetwork
+from dwigeom.models.segmentation.structures import KIND_OF, KINDS, MIDDLE, NAMES, SIDE_OF, shares_of
+from dwigeom.nn import PConv, TensorGate
+from dwigeom.nn.constants import constant
+from dwigeom.nn.tensor_field.basis import angular
+from dwigeom.nn.unet import PlainBlock, PooledUNet
+from dwigeom.signal import smooth
+
+INPUTS = (6, 1, 1)  # scalars, the position, and the signal's order 2
+TEMPLATE_GRID = grid_about(MIDDLE, (30, 36, 30), 6.0)
+_MARGIN, _LARGEST_HEAD = 6.0, 240.0  # mm
+_LAST = 24  # scalars from which the classes are read
+_NEIGHBOURHOOD = 20.0  # mm over which the tissue's brightness is taken
+
+
+def six_directions(b: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the smallest table that holds orders 0 and 2: one b = 0, and six directions."""
+    directions = hemisphere(6, dtype=torch.float64, device="cpu").numpy()
+    return np.r_[0, np.full(6, b)], np.r_[np.zeros((1, 3)), directions]
+
+
+def condensed(scan: Scan, volumes: np.ndarray) -> Scan:
+    """Return b = 0, and orders 0 and 2 of one shell's `volumes` along six directions."""
+    bvals, bvecs = six_directions(scan.bvals[volumes].mean())
+    directions = torch.from_numpy(bvecs[1:])
+    fit = fit_matrix(directions.new_tensor(scan.bvecs[volumes]), 2, 1e-4)
+    resampling = (harmonics(directions, 2) @ fit).numpy().astype(np.float32)
+    data = np.empty((*scan.data.shape[:3], 7), np.float32)
+    for z in range(data.shape[2]):  # so that a large scan is never copied whole
+        signal = np.nan_to_num(scan.data[:, :, z], posinf=0, neginf=0)
+        data[:, :, z, 0] = signal[..., scan.bvals == 0].mean(-1)
+        data[:, :, z, 1:] = signal[..., volumes] @ resampling.T
+    return replace(scan, data=data, bvals=bvals, bvecs=bvecs)
+
+
+def _tissue_levels(b0: Tensor, mean: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """Return how bright the tissue near each voxel is, at b = 0 and with diffusion weighting.
+
+    That weighting leaves tissue brighter than fluid, scalp and noise, so no mask is needed.
+    """
+    weights = (mean / mean.max().clamp_min(1e-30)) ** 3
+    sums = torch.stack([weights * b0, weights * mean, weights], -1)
+    sums = smooth(sums, grid, _NEIGHBOURHOOD) + 0.01 * sums.mean((0, 1, 2))  # far from any tissue
+    levels = sums[..., :2] / sums[..., 2:].clamp_min(1e-30)
+    return levels[..., 0].clamp_min(1e-30), levels[..., 1].clamp_min(1e-30)
+
+
+class StructureNetwork(SegmentationNetwork):
+    """A network that sees a whole head, unmasked, and gives FreeSurfer's structures.
+
+    Its `classes` are those structures, and "not brain". It says what a voxel is and on which side
+    it lies as two separate answers, so that both halves of the brain teach it the same thing.
+
+    Attributes:
+        template: b = 0 and six directions (X, Y, Z, 7) of the training people's average at 6 mm.
+            `segment` aligns a scan to it, to stand the head as those people stood.
+    """
+
+    template: Tensor
+    unet: PooledUNet
+
+    def __init__(self, voxel_size: float) -> None:
+        super().__init__(tuple(NAMES.values()), voxel_size)
+        self.head = nn.Linear(_LAST, len(KINDS) + 1)
+        self.register_buffer("template", torch.zeros(*TEMPLATE_GRID.shape, 7))
+
+    def template_scan(self) -> Scan:
+        """Return `template` as a masked scan."""
+        if not self.template.any():
+            raise InputError(f"this {self.name} has no template; `train` gives it one")
+        data = self.template.numpy(force=True)
+        brain = data[..., 0] > 0.5 * data[data[..., 0] > 0, 0].mean()
+        return Scan(data, TEMPLATE_GRID.affine, *six_directions(1000), brain, "the template")
+
+    def grid(self, scan: Scan) -> Grid:
+        """Return the voxels that the network should see of a masked scan that stands upright.
+
+        Whatever the mask, they fall into the same blocks for pooling. One lies on a voxel of the
+        scan, so that a scan whose voxels are the network's is not blurred.
+        """
+        brain = apply_affine(scan.affine, np.argwhere(np.array(scan.mask)))
+        low = np.maximum(brain.min(0) - _MARGIN, np.array(MIDDLE) - _LARGEST_HEAD / 2)
+        high = np.minimum(brain.max(0) + _MARGIN, np.array(MIDDLE) + _LARGEST_HEAD / 2)
+        anchor, block = scan.affine[:3, 3], 2 ** len(self.unet.narrow)
+        first = np.floor((low - anchor) / (block * self.voxel_size)) * block
+        last = np.ceil((high - anchor) / (block * self.voxel_size)) * block
+        affine = np.diag([self.voxel_size] * 3 + [1])
+        affine[:3, 3] = anchor + first * self.voxel_size
+        return Grid(tuple(np.maximum(last - first, block)), affine)
+
+    def resampled(self, scan: Scan, grid: Grid) -> Scan:
+        """Return all that the network needs of a scan, on a grid."""
+        scan = condensed(scan, self.shells(scan)[0].volumes)
+        identity = torch.eye(4, dtype=torch.float32, device=self.template.device)
+        everywhere = replace(scan, mask=np.ones(scan.data.shape[:3], bool))
+        return onto_grid(everywhere, grid, identity, reorient=False)
+
+    def features(self, scan: Scan) -> Samples:
+        """Return six scalars, the position and order 2, for a scan along the world axes.
+
+        Each is measured against the tissue nearby, which removes the scanner's gain and its bias.
+        """
+        like, (shell,) = self.head.weight, self.shells(scan)
+        grid, b0 = Grid(scan.data.shape, scan.affine), like.new_tensor(scan.b0).relu()
+        fit = fit_matrix(like.new_tensor(scan.bvecs[shell.volumes]), 2)
+        coefficients = like.new_tensor(scan.data[..., shell.volumes]) @ fit.T / (4 * np.pi) ** 0.5
+        mean = coefficients[..., 0].relu()
+
+        b0_level, mean_level = _tissue_levels(b0, mean, grid)
+        decay = (b0_level / mean_level).clamp(1.3, 50).log()  # b times the tissue's diffusivity
+        b0, mean = b0 / b0_level, mean / mean_level
+        # The constants bring each channel to about unit size, and keep noise and fluid in bounds.
+        order_2 = 6 * coefficients[..., 1:] / (mean_level * decay.sqrt())[..., None]
+        order_2 = order_2 * (1 + order_2.square().sum(-1, keepdim=True) / 9).rsqrt()
+        points = grid.points(dtype=like.dtype, device=like.device)
+        position = (points - like.new_tensor(MIDDLE)) / 50
+        brightness = 2 * ((b0 + 0.3) / 1.3).log()
+        weighted = 2.5 * (mean.clamp_max(2) - 0.8)
+        diffusivity = 2 * ((b0 + 0.1) / (mean + 0.1)).log() / decay.sqrt()
+        anisotropy = 2 * order_2.norm(dim=-1) - 1
+        distance = position.norm(dim=-1) - 1
+        scalars = [brightness, weighted, diffusivity, anisotropy, decay - 1, distance]
+
+        values = torch.cat([torch.stack(scalars, -1), position, order_2], -1).flatten(0, 2)
+        rows = torch.arange(1, len(values) + 1, device=like.device).view(grid.shape)
+        identity = like.new_ones(values.shape[1]).diag()[..., None]
+        return Samples(rows, nn.functional.pad(values, (0, 0, 1, 0)), identity)
+
+    def _answers(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the log-probabilities (..., kinds), and the logit (...) of the right side."""
+        out = self.head(self.unet(samples[..., 0]))
+        return out[..., :-1].log_softmax(-1), out[..., -1]
+
+    def forward(self, samples: Tensor) -> Tensor:
+        kinds, right = self._answers(samples)
+        sides = nn.functional.logsigmoid(torch.stack([-right, right], -1))
+        sides = nn.functional.pad(sides, (0, 1))  # an unpaired structure is on either
+        return kinds[..., list(KIND_OF)] + sides[..., list(SIDE_OF)]
+
+    def loss(self, samples: Tensor, labels: Tensor) -> Tensor:
+        """Return cross-entropy plus Dice, for labels (B, X, Y, Z, S) from all over each voxel."""
+        kinds, right = self._answers(samples)
+        places = labels.long().view(right.numel(), -1) - 1
+        kinds, right = kinds.flatten(0, -2), right.flatten()
+        shares = shares_of(places.new_tensor(KIND_OF)[places], len(KINDS), kinds.dtype)
+        sides = shares_of(places.new_tensor(SIDE_OF)[places], 3, kinds.dtype)
+
+        logsigmoid = nn.functional.logsigmoid
+        side_entropy = -(sides[:, 0] * logsigmoid(-right) + sides[:, 1] * logsigmoid(right)).mean()
+        entropy = -(shares * kinds).sum(1).mean()
+        # With squares below the line, Dice is best where the probabilities equal the shares.
+        found, sizes = kinds.clamp_min(-30).exp(), shares.square().sum(0)
+        dice = 2 * (found * shares).sum(0) / (found.square().sum(0) + sizes + 1)
+        weights = sizes / (sizes + 20)  # a sliver at the window's edge says little
+        missed = (weights * (1 - dice)).sum() / weights.sum()
+        return entropy + side_entropy + 2 * missed
+
+    @torch.no_grad()
+    def predict(self, samples: Samples, wanted: Tensor) -> Tensor:
+        """Return the probabilities (X, Y, Z, classes) where `wanted`, from one pass over all."""
+        return self(samples[None])[0].exp() * wanted[..., None]
+
+
+class PlainUNet(StructureNetwork):
+    """A U-Net of ordinary 3³ convolutions, which takes every component of its input as a channel.
+
+    Args:
+        channels: the width of each level.
+        voxel_size: of the grid that the network sees, in mm.
+    """
+
+    def __init__(self, channels: Sequence[int] = (16, 32, 64, 96), voxel_size: float = 2.0) -> None:
+        check_widths((2, 6), channels=channels)
+        super().__init__(voxel_size)
+        inputs = sum(count * (2 * order + 1) for order, count in enumerate(INPUTS))
+        self.unet = PooledUNet(PlainBlock, inputs, channels, _LAST)
+
+
+@torch.no_grad()
+def _balance(layer: PConv, gain: float) -> None:
+    """Scale the first weights of each order, so that none fades or grows with depth."""
+    kernel = layer.kernel().flatten(2)
+    # These kernels are smooth, and so is a brain, so their taps often add up in step.
+    power = (kernel.square().sum((1, 2)) + kernel.sum(2).square().sum(1)) / 2
+    sizes = [count * (2 * order + 1) for order, count in enumerate(layer.outputs)]
+    for order, own in enumerate(power.split(sizes)):
+        for key, weight in layer.weights.items():
+            if key.startswith(f"{order}_"):
+                weight *= (gain / own.mean()).sqrt()
+
+
+class _TensorBlock(nn.Sequential):
+    """`PConv` on a padded volume, and a gate unless the kernel is a single voxel."""
+
+    def __init__(self, inputs: Sequence[int], outputs: Sequence[int], size: int) -> None:
+        gates = [TensorGate(outputs, norm=False)] if size > 1 else []
+        layer = PConv(inputs, gates[0].inputs if gates else outputs, size, padding=size // 2)
+        _balance(layer, 1.6 if gates else 1)
+        super().__init__(layer, *gates)
+
+
+@constant
+def _to_e3nn() -> Tensor:
+    """Return the matrix (14, 14) that rewrites the input's order 2 in the layers' basis."""
+    directions = hemisphere(30, dtype=torch.float64)
+    ours, theirs = harmonics(directions, 2)[:, 1:], angular(2, directions) / (4 * np.pi) ** 0.5
+    return torch.block_diag(ours.new_ones(9).diag(), torch.linalg.lstsq(theirs, ours).solution.T)
+
+
+class TensorUNet(StructureNetwork):
+    """The same U-Net of `PConv` and gates, which is invariant to the cube's rotations of the head.
+
+    Mirror images are not among those, so it can tell left from right.
+
+    Args:
+        scalars: how many each level has.
+        vectors: likewise.
+        tensors: likewise, of order 2. The defaults hold as many numbers as those of `unet`.
+        voxel_size: of the grid that the network sees, in mm.
+    """
+
+    def __init__(
+        self,
+        scalars: Sequence[int] = (8, 15, 25, 34),
+        vectors: Sequence[int] = (1, 4, 8, 14),
+        tensors: Sequence[int] = (1, 1, 3, 4),
+        voxel_size: float = 2.0,
+    ) -> None:
+        check_widths((2, 6), scalars=scalars)
+        check_widths(len(scalars), vectors=vectors, tensors=tensors)
+        super().__init__(voxel_size)
+        types = list(zip(scalars, vectors, tensors, strict=True))
+        self.unet = PooledUNet(_TensorBlock, INPUTS, types, (_LAST,))
+
+    def _answers(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        return super()._answers((samples[..., 0] @ _to_e3nn().to(samples))[..., None])
