@@ -83,16 +83,26 @@ def posed(scan: dwigeom.Scan, truth: np.ndarray, turn: tuple[float, ...]) -> np.
 
 def deep_structures(folder: Path) -> dict:
     """Score the deep structures by model, by structure and by the pose of the head."""
+    from dwigeom import signal
     from dwigeom.models.segmentation.structures import KINDS
 
     scan, truth = load(folder), load_image(folder / "structures.nii.gz")[0]
-    found = {name: dwigeom.segment(scan, model=name).structures for name in MODELS[:2]}
+    results = {name: dwigeom.segment(scan, model=name) for name in MODELS[:2]}
+    found = {name: result.structures for name, result in results.items()}
+    labels, tissue = results["unet"].labels, load_image(folder / "tissue.nii.gz")[0]
+    ours, theirs = (np.isin(numbers, (4, 43)) for numbers in (found["unet"], truth))
+    diffusivity = 1000 * signal.mean_diffusivity(signal.fit_tensors(scan)).numpy()
     kinds = [kind for kind in KINDS if kind.numbers[0] in DEEP]
     poses = {name: dice(posed(scan, truth, turn), truth) for name, turn in POSES.items()}
     return {
         "deep": {name: dice(numbers, truth) for name, numbers in found.items()},
         "structures": {kind.name: dice(found["unet"], truth, kind.numbers) for kind in kinds},
         "poses": poses,
+        "without_nuclei": tissue_dice(labels, tissue * (labels != 2)),
+        "ventricles_md": {
+            "only theirs": float(np.median(diffusivity[theirs & ~ours])),
+            "only ours": float(np.median(diffusivity[ours & ~theirs])),
+        },
     }
 
 
@@ -107,6 +117,21 @@ def agreement(fixed: dwigeom.Scan, moving: dwigeom.Scan) -> float:
     carried = warp.resample(torch.tensor(dwigeom.segment(moving).labels), grid, pull, labels=True)
     ours, theirs = carried.numpy(), dwigeom.segment(fixed).labels
     return float((ours == theirs)[(ours > 0) & (theirs > 0)].mean())
+
+
+def true_agreement() -> float:
+    """Return what `agreement` would give for the true labels of two scans at 3 mm."""
+    import torch
+
+    from dwigeom import datasets, geometry, warp
+
+    grid = geometry.Grid.centred((70, 76, 70), 3.0)
+    turn = geometry.rigid_motion(geometry.rotation_matrix(torch.tensor([0.4, 0.3, 0.0])))
+    tilted = geometry.Grid(grid.shape, turn.numpy() @ grid.affine)
+    ours, theirs = (torch.tensor(datasets.person(6, grid=own).tissue) for own in (grid, tilted))
+    pull = warp.Deformation.from_matrix(torch.eye(4), grid)
+    theirs = warp.resample(theirs, tilted, pull, labels=True)
+    return float((ours == theirs)[(ours > 0) & (theirs > 0)].float().mean())
 
 
 def noise(name: str, side: int) -> tuple:
@@ -147,6 +172,7 @@ def main() -> None:
     for row in rows:
         show(row["method"], row)
     agreed = {a: agreement(load(chosen.scans / a), load(chosen.scans / b)) for a, b in PAIRS}
+    agreed_truth = true_agreement()
     gains = {name: dense_gain(name) for name in ("se3-small", "se3-large")}
     peaks = {
         str(side): measure(sys.executable, __file__, "--step", "predict", side)["peak_gb"]
@@ -167,7 +193,12 @@ def main() -> None:
         "dense 15 times faster than windows": min(gains.values()) >= 15,
         "dense under 4 GB": max(peaks.values()) < 4,
     }
-    conclude("segmentation", {"rows": rows, **figures}, targets, chosen.record)
+    conclude(
+        "segmentation",
+        {"rows": rows, "true_agreement": agreed_truth, **figures},
+        targets,
+        chosen.record,
+    )
 
 
 if __name__ == "__main__":

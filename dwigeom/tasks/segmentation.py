@@ -89,12 +89,17 @@ def _in_ras_order(scan: Scan, order: np.ndarray) -> Scan:
     )
 
 
-def _at_voxels(dense: Tensor, grid: Grid, scan: Scan) -> Tensor:
-    """Return the network's probabilities (P, classes) at the voxels of the scan's mask."""
+def _at_voxels(dense: Tensor, grid: Grid, scan: Scan, blur: float) -> Tensor:
+    """Return the network's probabilities (P, classes) at the voxels of the scan's mask.
+
+    A larger voxel than the network's gets the mean of those around it, out to `blur` times the
+    width by which it is larger. More blur repeats better between scans, and loses thin folds.
+    """
+    growth = np.prod(scan.voxel_size) ** (2 / 3) - grid.spacing[0] ** 2
+    if growth > 0:
+        dense = smooth(dense, grid, blur * growth**0.5)
     points = dense.new_tensor(apply_affine(scan.affine, np.argwhere(np.array(scan.mask))))
-    # A larger voxel than the network's gets the mean of those that it covers.
-    growth = max(np.prod(scan.voxel_size) ** (2 / 3) - grid.spacing[0] ** 2, 0)
-    shares = sample(smooth(dense, grid, growth**0.5 / 2), grid, points) + 1e-12
+    shares = sample(dense, grid, points) + 1e-12
     return shares / shares.sum(1, keepdim=True)
 
 
@@ -104,7 +109,7 @@ def _classes(network: SegmentationNetwork, scan: Scan, device: torch.device) -> 
     samples = network.features(seen)
     near = torch.nn.functional.max_pool3d((samples.rows > 0)[None].float(), 3, 1, 1)[0] > 0
     dense = network.predict(samples, near)
-    shares = _at_voxels(dense, Grid(dense.shape, seen.affine), scan)
+    shares = _at_voxels(dense, Grid(dense.shape, seen.affine), scan, blur=0.5)
     return {"labels": (shares.argmax(1) + 1).byte(), "probabilities": shares}
 
 
@@ -132,7 +137,7 @@ def _structures(network: StructureNetwork, scan: Scan, device: torch.device) -> 
     scan = scan.moved(upright(scan, network.template_scan(), structures.MIDDLE, device))
     grid = network.grid(scan)
     samples = network.features(network.resampled(scan, grid))
-    shares = _at_voxels(network.predict(samples, samples.rows > 0), grid, scan)
+    shares = _at_voxels(network.predict(samples, samples.rows > 0), grid, scan, blur=0.65)
 
     # Beyond the network's grid all classes are equally likely, and nothing is brain.
     is_brain = (shares[:, 0] < 0.5) & (shares.amax(1) > shares.amin(1))

@@ -10,7 +10,7 @@ import torch
 from scipy import ndimage
 
 import dwigeom
-from dwigeom import InputError, datasets, geometry
+from dwigeom import InputError, InputWarning, datasets, geometry
 from dwigeom.cli import main
 from dwigeom.io import load_image
 
@@ -92,12 +92,12 @@ def test_very_large_ventricles_are_fluid(anatomy):
     assert (dwigeom.segment(replace(scan, data=data)).labels[flood] == 1).mean() > 0.95
 
 
-def test_a_mask_with_no_brain_in_it_is_refused(anatomy):
-    scan = anatomy.scan
-    corner = np.zeros_like(scan.mask)
-    corner[:12, :12, :12] = True
-    with pytest.raises(InputError, match="no adult human brain"):
-        dwigeom.segment(replace(scan, mask=corner & ~scan.mask))
+def test_finding_no_brain_is_an_error(anatomy):
+    model = dwigeom.models.load("unet").requires_grad_(False)
+    model.head.bias[0] = 1e3
+    slab = anatomy.scan.mask & (np.arange(anatomy.scan.mask.shape[2]) == 30)
+    with pytest.warns(InputWarning), pytest.raises(InputError, match="no adult human brain"):
+        dwigeom.segment(replace(anatomy.scan, mask=slab), model=model)
 
 
 def test_the_command_writes_structures_volumes_and_the_brain(anatomy, written):
@@ -129,4 +129,4 @@ def test_it_finds_a_real_persons_nuclei(real_scans):
     if not (folder / "structures.nii.gz").exists():
         pytest.skip("there are no labels of structures")
     truth = load_image(folder / "structures.nii.gz")[0]
-    assert dice(dwigeom.segment(folder / "dwi.nii.gz").structures, truth) > 0.68
+    assert dice(dwigeom.segment(folder / "dwi.nii.gz").structures, truth) > 0.71

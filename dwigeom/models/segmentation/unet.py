@@ -14,7 +14,15 @@ from dwigeom.io import InputError, Scan
 from dwigeom.models.base import check_widths
 from dwigeom.models.grids import grid_about, onto_grid
 from dwigeom.models.segmentation.base import Samples, SegmentationNetwork
-from dwigeom.models.segmentation.structures import KIND_OF, KINDS, MIDDLE, NAMES, SIDE_OF, shares_of
+from dwigeom.models.segmentation.structures import (
+    KIND_OF,
+    KINDS,
+    MIDDLE,
+    MIRRORED,
+    NAMES,
+    SIDE_OF,
+    shares_of,
+)
 from dwigeom.nn import PConv, TensorGate
 from dwigeom.nn.constants import constant
 from dwigeom.nn.tensor_field.basis import angular
@@ -22,6 +30,7 @@ from dwigeom.nn.unet import PlainBlock, PooledUNet
 from dwigeom.signal import smooth
 
 INPUTS = (6, 1, 1)  # scalars, the position, and the signal's order 2
+_IN_A_MIRROR = (*[1] * 6, -1, 1, 1, -1, 1, 1, -1, 1)  # x changes sign, and so do xy and xz
 TEMPLATE_GRID = grid_about(MIDDLE, (30, 36, 30), 6.0)
 _MARGIN, _LARGEST_HEAD = 6.0, 240.0  # mm
 _LAST = 24  # scalars from which the classes are read
@@ -172,8 +181,15 @@ class StructureNetwork(SegmentationNetwork):
 
     @torch.no_grad()
     def predict(self, samples: Samples, wanted: Tensor) -> Tensor:
-        """Return the probabilities (X, Y, Z, classes) where `wanted`, from one pass over all."""
-        return self(samples[None])[0].exp() * wanted[..., None]
+        """Return the probabilities (X, Y, Z, classes) where `wanted` is true.
+
+        They are the mean of two passes over the whole volume: as it is, and in a mirror.
+        """
+        inputs = samples[None]
+        mirrored = inputs.flip(1) * inputs.new_tensor(_IN_A_MIRROR)[:, None]
+        found = self(inputs)[0].exp_()
+        found += self(mirrored)[0].exp_().flip(0)[..., list(MIRRORED)]
+        return found.mul_(wanted[..., None] / 2)
 
 
 class PlainUNet(StructureNetwork):

@@ -47,6 +47,14 @@ def test_only_the_tensor_unet_commutes_with_the_cube_and_neither_with_a_mirror(n
     assert (logits(model, scan, -turns[0]) - upright).abs().max() > 1e-3
 
 
+def test_a_prediction_is_the_mean_of_the_scan_and_its_mirror_image(scan):
+    model, eye = models.build("unet", **SMALL["unet"]).double(), torch.eye(3, dtype=torch.float64)
+    mirror = eye * torch.tensor([-1, 1, 1])
+    swapped = logits(model, scan, mirror)[..., list(structures.MIRRORED)]
+    found = model.predict(model.features(scan), torch.ones(8, 8, 8, dtype=torch.bool))
+    assert_close(found, (logits(model, scan, eye).exp() + swapped.exp()) / 2)
+
+
 def test_the_input_ignores_the_gain_and_needs_only_six_directions(scan):
     model = models.build("unet", **SMALL["unet"])
     expected = model.features(scan).values
