@@ -83,7 +83,7 @@ def person(
 
     The folds, nuclei and ventricles are the person's own (Billot et al., 2023). The fibres and
     bundles are the average of 1,065 HCP subjects (Yeh, 2022), carried into that person, so they
-    differ less than real people's. The head stands as in MNI space, at its own size, with no
+    vary in fewer ways than real people's. The head stands as in MNI space, at its own size, with no
     scalp. The first call for a person downloads about 10 MB, and takes about ten seconds more.
 
     People 3, 7, 16 and 18 are for testing only, and 6, 11 and 13 for validation.
