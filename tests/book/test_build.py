@@ -53,6 +53,6 @@ def test_the_cache_key_follows_code_settings_and_the_sample(tmp_path, monkeypatc
     keys.append(fingerprint(tmp_path))
     monkeypatch.setenv("DWIGEOM_PROFILE", "another")
     keys.append(fingerprint(tmp_path))
-    (tmp_path / "cache/sample").mkdir()
+    (tmp_path / "cache/sample").mkdir(parents=True)
     keys.append(fingerprint(tmp_path))
     assert keys[0] == keys[1] and len(set(keys)) == 4
