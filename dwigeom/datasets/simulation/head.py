@@ -24,6 +24,7 @@ from dwigeom.warp import Deformation, gradient
 _CACHE_FORMAT = 1  # raise it when the matching changes
 _MARGIN = 20  # mm of the head that are kept around the brain
 _DEVIATION = (10.0, 1.3)  # mm: the blur and the size, on each axis, of a person's own detours
+_STIFFNESS = 5.0  # mm over which a tract evens out the twists of the matching
 _WEAKEST = 0.02  # the strength of the first fibre where the atlas has none
 _WHITE, _CORTEX = (2, 41, 25, 57), (3, 42)
 
@@ -95,6 +96,12 @@ def carried(vectors: Tensor, jacobian: Tensor) -> Tensor:
     return normalize(vectors @ adjugate, dim=-1) * vectors.norm(dim=-1, keepdim=True)
 
 
+def tract_jacobian(to_atlas: Deformation) -> Tensor:
+    """Return the Jacobian that fibres follow. Matching folds twists more than any tract does."""
+    jacobian = to_atlas.jacobian().flatten(-2)
+    return smooth(jacobian, to_atlas.grid, _STIFFNESS).unflatten(-1, (3, 3))
+
+
 def _read_labels(index: int) -> matching.LabelMap:
     values, affine = load_image(fetch(f"synthseg/training_seg_{index + 1:02d}.nii.gz"))
     labels = torch.tensor(np.ascontiguousarray(values).astype(np.int16))
@@ -135,18 +142,18 @@ def _fibres(labels: Tensor, grid: Grid, to_atlas: Deformation) -> Tensor:
     strengths = sample(strengths, atlas_grid, positions, nearest=True, outside="border")
     strengths[..., 0] += 1e-3
     directions = sample(directions, atlas_grid, positions, nearest=True, outside="border")
-    directions = carried(directions, to_atlas.jacobian())
+    directions = carried(directions, tract_jacobian(to_atlas))
 
     def share(own: tuple[int, ...], blur: float) -> Tensor:
         region = torch.isin(labels, labels.new_tensor(own)).to(total)
         return sample(smooth(region, grid, blur), grid, box.points(dtype=total.dtype))
 
-    # An average has few folds. In a real gyrus fibres run along the sheet of white matter, and
+    # An average has few folds. In a real gyrus fibres lean into the sheet of white matter, and
     # then cross the cortex at right angles.
     normal = normalize(gradient(share(_WHITE, 1.5), box), dim=-1)[..., None, :]
     cortex = share(_CORTEX, 1.2)[..., None, None]
     across = (directions * normal).sum(-1, keepdim=True) * normal
-    flattened = directions - (6 * cortex).clamp_max(0.8) * across
+    flattened = directions - (6 * cortex).clamp_max(0.4) * across
     directions = torch.where((cortex > 0.6) & normal.any(-1, keepdim=True), normal, flattened)
     lengths = total[..., None] * normalize(strengths, p=1, dim=-1)
     return lengths[..., None] * normalize(directions, dim=-1)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dwigeom.datasets.simulation import atlas, materials
 from dwigeom.datasets.simulation.drawn import check_protocol, default_grid, simulate
-from dwigeom.datasets.simulation.head import Head, carried, head
+from dwigeom.datasets.simulation.head import Head, carried, head, tract_jacobian
 from dwigeom.datasets.simulation.noise import rician, smooth_noise
 from dwigeom.datasets.simulation.scanner import random_scan
 from dwigeom.datasets.simulation.varied import varied_brain
@@ -54,7 +54,7 @@ def _bundles(anatomy: Head, grid: Grid, tissue: Tensor) -> tuple[LazyMaps, LazyM
     @cache
     def in_atlas() -> tuple[Tensor, Tensor]:
         warp, points = anatomy.to_atlas, grid.points(dtype=torch.float32)[inside]
-        return warp(points), sample(warp.jacobian(), warp.grid, points, outside="border")
+        return warp(points), sample(tract_jacobian(warp), warp.grid, points, outside="border")
 
     def orientation(name: str) -> np.ndarray:
         positions, jacobian = in_atlas()
