@@ -137,7 +137,7 @@ def true_agreement() -> float:
 def noise(name: str, side: int) -> tuple:
     import torch
 
-    from dwigeom.models.segmentation.base import Samples
+    from dwigeom.models.local import Samples
 
     model = dwigeom.models.build(name).eval().requires_grad_(False)
     rows, points = torch.randint(1, 1000, [side] * 3), len(model.sampling.points)

@@ -1,9 +1,11 @@
 """A named set of subjects, split for training."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from dwigeom.datasets.subject import Subject
+import numpy as np
+
+from dwigeom.datasets.subject import Subject, moved
 from dwigeom.io import InputError
 
 
@@ -27,11 +29,32 @@ class Cohort:
     _load: Callable[[str], Subject] = field(repr=False)
     _stamp: Callable[[str], str] = field(repr=False)  # changes whenever that subject does
     _digest: str = field(default="", repr=False)  # tells folders apart, wherever they are moved
+    _rescan: Callable[[str, np.ndarray, int], Subject] | None = field(default=None, repr=False)
 
     def __getitem__(self, name: str) -> Subject:
         if name not in (self.reference, *self.train, *self.validation, *self.test):
             raise KeyError(name)
         return self._load(name)
+
+
+def rescanned(cohort: Cohort, name: str, motion: np.ndarray, seed: int) -> Subject:
+    """Return another scan of a subject, whose head and table have made a rigid `motion` (4, 4).
+
+    One of the twenty people is simulated afresh on voxels along the world axes, with the contrast
+    and noise of `seed`. Any other keeps its values on a moved grid, which a network interpolates.
+    """
+    if cohort._rescan:
+        return cohort._rescan(name, motion, seed)
+    return moved(cohort[name], motion)
+
+
+def changed(cohort: Cohort, change: Callable[[Subject, int], Subject]) -> Cohort:
+    """Pass each subject through `change`, with the seed of its scan, which is 0 for the first."""
+    return replace(
+        cohort,
+        _load=lambda name: change(cohort[name], 0),
+        _rescan=lambda name, motion, seed: change(rescanned(cohort, name, motion, seed), seed),
+    )
 
 
 def split(

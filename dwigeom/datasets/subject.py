@@ -1,7 +1,7 @@
 """A scan with whatever is known about it."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -56,6 +56,13 @@ class Subject:
     lesions: np.ndarray | None = field(default=None, repr=False)
     truth: Deformation | None = field(default=None, repr=False)
     structures: np.ndarray | None = field(default=None, repr=False)
+
+
+def moved(subject: Subject, motion: np.ndarray) -> Subject:
+    """Apply a rigid `motion` (4, 4) to the scan and the bundles' directions. No voxel changes."""
+    before, rotation = subject.orientations, motion[:3, :3].astype(np.float32)
+    after = LazyMaps(before, lambda name: before[name] @ rotation.T)
+    return replace(subject, scan=subject.scan.moved(motion), orientations=after, truth=None)
 
 
 def gradient_table(shells: Mapping[float, int], *, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:

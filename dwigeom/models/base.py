@@ -61,6 +61,8 @@ class Network(nn.Module, ABC):
         voxel_size: the grid's spacing in mm.
     """
 
+    job = "is a network of your own"  # for messages
+
     def __init__(self, voxel_size: float, **amounts: float) -> None:
         super().__init__()
         require(0.5 <= voxel_size <= 20, "be from 0.5 to 20 mm", voxel_size=voxel_size)

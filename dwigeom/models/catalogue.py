@@ -16,6 +16,7 @@ from dwigeom.models.segmentation.escnn import Irreducible
 from dwigeom.models.segmentation.group import GroupCNN
 from dwigeom.models.segmentation.tensor_field import TensorField
 from dwigeom.models.segmentation.unet import PlainUNet, TensorUNet
+from dwigeom.models.twins import FibreTwin, TissueTwin
 
 _LARGE = {"widths": (10, 20, 20, 40, 40, 20, 10)}
 _MODELS: dict[str, tuple[type[Network], dict[str, Any]]] = {
@@ -42,11 +43,20 @@ _MODELS: dict[str, tuple[type[Network], dict[str, Any]]] = {
     "escnn": (Irreducible, {}),
     "unet": (PlainUNet, {}),
     "tensor-unet": (TensorUNet, {}),
+    "tissue-cnn": (TissueTwin, {"equivariant": False, "standardise": True}),
+    "tissue-tensor-field": (TissueTwin, {"standardise": True}),
+    "fibre-cnn": (FibreTwin, {"equivariant": False}),
+    "fibre-tensor-field": (FibreTwin, {}),
 }
-_TASKS = {None: Network, "registration": RegistrationNetwork, "segmentation": SegmentationNetwork}
+_TASKS = {
+    None: Network,
+    "registration": RegistrationNetwork,
+    "segmentation": SegmentationNetwork,
+    "fibres": FibreTwin,
+}
 
 
-def names(task: Literal["registration", "segmentation"] | None = None) -> list[str]:
+def names(task: Literal["registration", "segmentation", "fibres"] | None = None) -> list[str]:
     """Return the names that `build` knows, or those for one `task`."""
     return [name for name, (kind, _) in _MODELS.items() if issubclass(kind, _TASKS[task])]
 

@@ -74,11 +74,12 @@ class UNet(nn.Module):
 
 
 class PlainBlock(nn.Module):
-    """A padded convolution on (B, X, Y, Z, C), and swish unless the kernel is a single voxel."""
+    """A convolution on (B, X, Y, Z, C), and swish unless the kernel is a single voxel."""
 
-    def __init__(self, inputs: int, outputs: int, size: int) -> None:
+    def __init__(self, inputs: int, outputs: int, size: int, padded: bool = True) -> None:
         super().__init__()
-        self.activation, self.padding = nn.SiLU() if size > 1 else nn.Identity(), size // 2
+        self.activation = nn.SiLU() if size > 1 else nn.Identity()
+        self.padding = size // 2 * padded
         variance = (2 if size > 1 else 1) / (inputs * size**3)
         self.weight = nn.Parameter(variance**0.5 * torch.randn(outputs, inputs, size, size, size))
         self.bias = nn.Parameter(torch.zeros(outputs))
@@ -112,16 +113,24 @@ class PooledUNet(nn.Module):
         for width in widths[1:-1]:
             self.up.append(nn.Sequential(block(width, width, 3), block(width, width, 3)))
 
-    def forward(self, x: Tensor) -> Tensor:
+    def encode(self, x: Tensor) -> list[Tensor]:
+        """Return the features of each level on the way down, the finest first."""
         skips = [self.down[0](x)]
         for level in self.down[1:]:
             window = [min(size, 2) for size in skips[-1].shape[1:4]]
             halved = nn.functional.avg_pool3d(skips[-1].movedim(-1, 1), window, ceil_mode=True)
             skips.append(level(halved.movedim(1, -1).contiguous()))
-        x = skips.pop()
+        return skips
+
+    def decode(self, levels: list[Tensor]) -> Tensor:
+        """Return the output, from what `encode` gave."""
+        *skips, x = levels
         for narrow, level, skip in reversed(list(zip(self.narrow, self.up, skips, strict=True))):
             coarse = narrow(x).movedim(-1, 1)
             doubled = nn.functional.interpolate(coarse, scale_factor=2, mode="trilinear")
             i, j, k = skip.shape[1:4]
             x = level(skip + doubled[..., :i, :j, :k].movedim(1, -1))
         return x
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.decode(self.encode(x))

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,8 @@ import torch
 from tqdm import tqdm
 
 from dwigeom import models
-from dwigeom.datasets import Cohort
+from dwigeom.datasets import Cohort, Subject
+from dwigeom.datasets.subject import moved
 from dwigeom.geometry import cube_group, rigid_motion
 from dwigeom.io import InputError
 from dwigeom.io.atomic import PathLike
@@ -18,11 +20,12 @@ from dwigeom.io.errors import warn
 from dwigeom.signal.mask import masked
 from dwigeom.tasks.devices import choose_device
 from dwigeom.tasks.registration import register
-from dwigeom.tasks.scores import score_registration, score_segmentation
+from dwigeom.tasks.scores import mean_angle, score_registration, score_segmentation
 from dwigeom.tasks.segmentation import Segmentation, segment
 from dwigeom.tasks.training import Run
 from dwigeom.training.examples import open_cohort
 from dwigeom.training.recipe import parse_recipe
+from dwigeom.training.windows import with_answers
 
 
 def evaluate(
@@ -39,11 +42,12 @@ def evaluate(
     A row has the `subject`, the `method`, its figures, and the `seconds` that it took. For
     registration to the reference, they are those of `tasks.score_registration`. For segmentation
     they are the overall `accuracy` and those of `tasks.score_segmentation`, as "dice white".
+    For fibres there is the mean `angle` in degrees.
 
     Args:
         run: a run, its folder, a weights file, or the name of shipped weights.
         data: an HCP or BIDS folder to use in place of the recipe's source.
-        baselines: also score "affine" and "pairwise", which need no weights; or for segmentation
+        baselines: also score "affine" and "pairwise", which need no weights; or for the others
             "turned", which is the network on the scan under a rotation of the cube.
         limit: score only this many subjects.
         device: by default CUDA if there is one, else the CPU.
@@ -64,7 +68,7 @@ def evaluate(
         raise InputError(f"{run}: its recipe sets no test subjects aside")
     _warn_unless_held_out(names, cohort, model.provenance, run)
 
-    score_all = _segment_all if isinstance(model, models.SegmentationNetwork) else _register_all
+    score_all = _register_all if isinstance(model, models.RegistrationNetwork) else _score_voxels
     bar = tqdm(names, "evaluating", disable=not progress, unit="subject")
     return score_all(model, cohort, bar, baselines, device)
 
@@ -104,7 +108,7 @@ def _register_all(
     return rows
 
 
-def _segment_all(
+def _score_voxels(
     model: Any, cohort: Cohort, names: Iterable[str], baselines: bool, device: torch.device
 ) -> list[dict[str, Any]]:
     rotations = cube_group()[1:]  # all but the identity
@@ -114,16 +118,27 @@ def _segment_all(
         subject = cohort[name]
         if subject.tissue is None:
             raise InputError(f"{name}: has no tissue labels to score against")
-        scans = {model.name: subject.scan}
+        poses = {model.name: subject}
         if baselines:
-            scans["turned"] = subject.scan.moved(turns[number % len(turns)])
-        for method, scan in scans.items():
+            poses["turned"] = moved(subject, turns[number % len(turns)])
+        for method, posed in poses.items():
             start = time.perf_counter()
-            result = segment(scan, model=model, device=device)
-            seconds = time.perf_counter() - start
-            scores = _segmentation_scores(result, subject.tissue)
+            if isinstance(model, models.SegmentationNetwork):
+                result = segment(posed.scan, model=model, device=device)
+                seconds = time.perf_counter() - start
+                scores = _segmentation_scores(result, subject.tissue)
+            else:
+                scores = {"angle": _fibre_angle(deepcopy(model).to(device), posed)}
+                seconds = time.perf_counter() - start
             rows.append({"subject": name, "method": method, **scores, "seconds": seconds})
     return rows
+
+
+def _fibre_angle(model: Any, subject: Subject) -> float:
+    scan, truth = with_answers(model, subject)
+    samples = model.features(scan)
+    truth = truth.to(samples.values)
+    return mean_angle(model.predict(samples, truth.any(-1)), truth)
 
 
 def _segmentation_scores(result: Segmentation, tissue: np.ndarray) -> dict[str, float | None]:

@@ -171,7 +171,7 @@ def register(
     device = choose_device(device)
     network = models.load(model) if isinstance(model, str | os.PathLike) else model
     if not isinstance(network, models.RegistrationNetwork | None):
-        raise InputError(f"{network.name} segments scans, and cannot register them")
+        raise InputError(f"{network.name} {network.job}, and cannot register them")
     scans = [scan if isinstance(scan, Scan) else load(scan) for scan in (moving, fixed)]
     start = time.perf_counter()
     moving, fixed = (masked(scan)[0] for scan in scans)

@@ -83,6 +83,12 @@ def _angles(moving: Tensor, fixed: Tensor, jacobian: Tensor) -> Tensor:
     return cosine.clamp_max(1).arccos().rad2deg()
 
 
+def mean_angle(found: Tensor, true: Tensor) -> float:
+    """Return the mean degrees between unit axes (..., 3), wherever `true` is not zero."""
+    cosines = (found * true).sum(-1)[true.any(-1)].abs()
+    return float(cosines.clamp_max(1).arccos().rad2deg().mean())
+
+
 def score_deformation(moving: Scan, fixed: Scan, deformation: Deformation) -> Scores:
     """Judge a pull-back from `fixed` into `moving` by tensors fitted to the untouched scans.
 

@@ -17,8 +17,9 @@ from dwigeom.io import InputError, Scan, load
 from dwigeom.io.atomic import PathLike
 from dwigeom.io.errors import warn
 from dwigeom.models import SegmentationNetwork
+from dwigeom.models.local import describe, network_scan
 from dwigeom.models.segmentation import structures
-from dwigeom.models.segmentation.base import TISSUES, describe, network_scan
+from dwigeom.models.segmentation.base import TISSUES
 from dwigeom.models.segmentation.unet import StructureNetwork, condensed
 from dwigeom.pairwise.upright import upright
 from dwigeom.signal import smooth
@@ -183,7 +184,7 @@ def segment(
     device = choose_device(device)
     network = models.load(model) if isinstance(model, str | os.PathLike) else model
     if not isinstance(network, SegmentationNetwork):
-        raise InputError(f"{network.name} registers scans, and cannot segment one")
+        raise InputError(f"{network.name} {network.job}, and cannot segment one")
     network = deepcopy(network).to(device).eval()
     given = scan if isinstance(scan, Scan) else load(scan)
 

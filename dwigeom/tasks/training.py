@@ -16,6 +16,7 @@ from dwigeom.datasets import Cohort
 from dwigeom.datasets.painted import painted_cohort
 from dwigeom.io import InputError, Scan
 from dwigeom.io.atomic import PathLike, check_outputs
+from dwigeom.models.local import LocalNetwork
 from dwigeom.models.segmentation.unet import StructureNetwork
 from dwigeom.models.storage import WEIGHTS_FILE
 from dwigeom.training.checkpoints import (
@@ -57,7 +58,8 @@ def _open(
 ) -> tuple[Recipe, Cohort]:
     """Return the cohort, and the recipe as it stands once `data` has overridden its source."""
     with torch.device("meta"):
-        simulates = isinstance(recipe.build(), StructureNetwork)
+        network = recipe.build()
+    simulates = isinstance(network, StructureNetwork)
     if simulates and (data is not None or labels is not None or recipe.data.source != "people"):
         raise InputError(
             f'{recipe.model["name"]} learns from label maps, so data.source must be "people"; '
@@ -69,7 +71,7 @@ def _open(
     if data is None or labels is None:
         raise InputError("to learn from one scan, give both the scan (--data) and its --labels")
     if "classes" not in recipe.model:
-        raise InputError(f"{recipe.model['name']} registers scans, and learns nothing from labels")
+        raise InputError(f"{network.name} {network.job}, and learns nothing from labels")
     cohort, model = painted_cohort(data, labels), recipe.model
     if (highest := int(np.array(cohort["all"].tissue).max())) > len(model["classes"]):
         names = tuple(f"class {label}" for label in range(1, highest + 1))
@@ -154,7 +156,7 @@ def train(
             examples = Fresh(cohort, model, recipe)
             state.facts = {"ranges": examples.ranges}
             model.template.copy_(examples.average())
-        elif isinstance(model, models.SegmentationNetwork):
+        elif isinstance(model, LocalNetwork):
             examples = Windows(cohort, model, recipe, progress)
             state.facts = {"ranges": examples.ranges}
         else:

@@ -2,25 +2,34 @@
 
 import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from dwigeom import datasets
-from dwigeom.datasets import Cohort
+from dwigeom import datasets, models
+from dwigeom.datasets import Cohort, Subject
+from dwigeom.datasets.cohort import changed
+from dwigeom.datasets.fibres import fibre_task
 from dwigeom.datasets.folders import cohort_of
 from dwigeom.datasets.layouts import find_subjects
-from dwigeom.datasets.simulation.cohorts import people_cohort, simulated_cohort, varied_cohort
+from dwigeom.datasets.simulation import people
+from dwigeom.datasets.simulation.cohorts import people_cohort, person_index, varied_cohort
 from dwigeom.io import InputError
 from dwigeom.io.atomic import PathLike
 from dwigeom.io.errors import warn
 from dwigeom.models import RegistrationNetwork
+from dwigeom.models.segmentation.unet import StructureNetwork
+from dwigeom.models.twins import FibreTwin
 from dwigeom.signal.mask import masked
 from dwigeom.training.prepared import Prepared
 from dwigeom.training.recipe import Recipe
 
 _KEPT_BYTES = 2**31  # of features in memory; the rest are made again from the cache each time
+_SNR = (8, 40)  # the range of the people's scans of six directions
 
 
 def open_cohort(recipe: Recipe, data: PathLike | None = None) -> Cohort:
@@ -29,18 +38,31 @@ def open_cohort(recipe: Recipe, data: PathLike | None = None) -> Cohort:
     A recipe whose source is "folder" reads `DWIGEOM_HCP` by default. If the folder has fewer
     subjects than the recipe asks for, the splits shrink in proportion, with a warning. A recipe
     for lesions reads `DWIGEOM_LESIONS`, and its subjects' `tissue` is 2 in them and 1 elsewhere.
+    For a network that finds fibres, they keep six directions and have `orientations["main"]`.
+    If the twenty people cannot be fetched, drawn brains stand in, with a warning.
     """
-    cohort = _subjects(recipe, data)
-    if recipe.data.target == "tissue":
-        return cohort
+    with torch.device("meta"):
+        network = recipe.build()
+    cohort = _subjects(recipe, data, network)
+    if isinstance(network, FibreTwin):
+        noiseless = people.SOURCE in cohort.source
+        return changed(cohort, partial(_six_directions, recipe, noiseless))
+    return cohort if recipe.data.target == "tissue" else changed(cohort, _lesions_as_tissue)
 
-    def load(name: str) -> datasets.Subject:
-        subject = cohort[name]
-        if subject.lesions is None:
-            raise InputError(f"{name}: has no lesion mask; give an empty one if it has no lesions")
-        return replace(subject, tissue=masked(subject.scan)[1] * (subject.lesions + np.uint8(1)))
 
-    return replace(cohort, _load=load)
+def _six_directions(recipe: Recipe, noiseless: bool, subject: Subject, seed: int) -> Subject:
+    """The people give their answer without noise, and then each scan draws its own level."""
+    random = np.random.default_rng([recipe.data.seed, seed, *subject.scan.name.encode()])
+    snr = np.exp(random.uniform(*np.log(_SNR))) if noiseless else np.inf
+    return fibre_task(subject, recipe.model["bvals"][0], snr, int(random.integers(2**31)))
+
+
+def _lesions_as_tissue(subject: Subject, _: int) -> Subject:
+    if subject.lesions is None:
+        raise InputError(
+            f"{subject.scan.name}: has no lesion mask; give an empty one if it has no lesions"
+        )
+    return replace(subject, tissue=masked(subject.scan)[1] * (subject.lesions + np.uint8(1)))
 
 
 def shrunk(counts: dict[str, int], found: int) -> dict[str, int]:
@@ -51,16 +73,34 @@ def shrunk(counts: dict[str, int], found: int) -> dict[str, int]:
     return {"train": found - validation - test, "validation": validation, "test": test}
 
 
-def _subjects(recipe: Recipe, data: PathLike | None) -> Cohort:
+def _simulated(recipe: Recipe, counts: dict[str, int], network: models.Network) -> Cohort:
+    """Return the twenty people, or drawn brains if those are asked for or must stand in."""
+    options: dict[str, Any] = {
+        **counts,
+        "seed": recipe.data.seed,
+        "voxel_size": network.voxel_size,
+        "bvals": recipe.model.get("bvals", (1000,)),
+        "directions": recipe.data.directions,
+        "lesions": recipe.data.target == "lesions",
+    }
+    if recipe.data.source == "people":
+        noiseless: dict[str, Any] = {"snr": np.inf} if isinstance(network, FibreTwin) else {}
+        cohort = people_cohort(**options | noiseless)
+        # A drawn brain has none of the structures that a U-Net learns.
+        if isinstance(network, StructureNetwork) or people.within_reach(
+            person_index(cohort.train[0])
+        ):
+            return cohort
+    return datasets.simulated_cohort(**options)
+
+
+def _subjects(recipe: Recipe, data: PathLike | None, network: models.Network) -> Cohort:
     wanted = recipe.data
     counts = {"train": wanted.train, "validation": wanted.validation, "test": wanted.test}
     if data is None and wanted.source == "copies":
         return datasets.copy_cohort(**counts, seed=wanted.seed)
     if data is None and wanted.source in ("people", "simulated"):
-        size, bvals = recipe.model["voxel_size"], recipe.model.get("bvals", (1000,))
-        make = people_cohort if wanted.source == "people" else simulated_cohort
-        lesions = wanted.target == "lesions"
-        return make(**counts, seed=wanted.seed, voxel_size=size, bvals=bvals, lesions=lesions)
+        return _simulated(recipe, counts, network)
     if data is None and wanted.source == "varied":
         return varied_cohort(**counts, seed=wanted.seed)
     if data is None and wanted.source == "scan":

@@ -40,11 +40,17 @@ class Data:
     shape: tuple[int, ...] | None = None
     pairs: Literal["reference", "any"] = "reference"
     voxels: tuple[int, ...] | None = None
+    scans: int | None = None
+    turned: bool = False
+    directions: int | None = None
 
     def __post_init__(self) -> None:
         _at_least(1, "data.", train=self.train, validation=self.validation)
         _at_least(0, "data.", test=self.test, seed=self.seed)
         _at_least(1, "data.", voxels=min(self.voxels or [1]))
+        _at_least(self.train, "data.", scans=self.scans)
+        if self.directions is not None and not 6 <= self.directions <= 256:
+            raise InputError(f"data.directions must be from 6 to 256, not {self.directions}")
         total = self.train + self.validation + self.test
         if total >= 100_000:
             raise InputError(f"data asks for {total} subjects; the limit is 99,999")

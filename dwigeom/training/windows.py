@@ -1,7 +1,6 @@
-"""The examples of a segmentation run: windows around labelled voxels."""
+"""The examples of a network with a local view: windows around labelled voxels."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,10 +9,11 @@ from torch import Tensor
 from tqdm import tqdm
 
 from dwigeom.datasets import Cohort, Subject
-from dwigeom.geometry import Grid, sample
-from dwigeom.io import InputError
+from dwigeom.datasets.cohort import rescanned
+from dwigeom.geometry import Grid, cube_group, random_rotations, rigid_motion, rotate_volume, sample
+from dwigeom.io import InputError, Scan
 from dwigeom.models import SegmentationNetwork
-from dwigeom.models.segmentation.base import Samples, boxes, describe, network_scan
+from dwigeom.models.local import LocalNetwork, Samples, boxes, describe, network_scan
 from dwigeom.signal.mask import masked
 from dwigeom.training.recipe import Recipe
 
@@ -25,7 +25,8 @@ _TRAINING, _VALIDATION, _THINNING = range(3)  # independent streams of random nu
 @dataclass(frozen=True, eq=False)
 class _Labelled:
     samples: Samples
-    labels: Tensor
+    tables: list[Tensor]
+    answers: Tensor
     centres: np.ndarray
     chances: np.ndarray  # cumulative, of being drawn
 
@@ -45,62 +46,97 @@ def _labels_on(subject: Subject, classes: int, grid: Grid) -> Tensor:
     return labels
 
 
-class Windows:
-    """Batches of (samples, labels). As with `Pairs`, example n depends on the seed and n alone."""
+def _fibres_on(subject: Subject, grid: Grid) -> Tensor:
+    """Give each voxel of `grid` the nearest main direction: a mean would mix their signs."""
+    main = torch.tensor(subject.orientations["main"])
+    own = Grid(main.shape, subject.scan.affine)
+    return sample(main, own, grid.points(dtype=main.dtype), nearest=True)
 
-    def __init__(
-        self, cohort: Cohort, model: SegmentationNetwork, recipe: Recipe, progress: bool
-    ) -> None:
+
+def with_answers(model: LocalNetwork, subject: Subject) -> tuple[Scan, Tensor]:
+    """Return the scan that a network sees, and the labels or directions that it should give."""
+    scan = network_scan(model, masked(subject.scan)[0], next(model.parameters()).device)
+    grid, brain = Grid(scan.data.shape, scan.affine), torch.tensor(np.array(scan.mask))
+    if isinstance(model, SegmentationNetwork):
+        return scan, _labels_on(subject, len(model.classes), grid) * brain
+    return scan, _fibres_on(subject, grid) * brain[..., None]
+
+
+def _turned(windows: Tensor, rotation: Tensor) -> Tensor:
+    return rotate_volume(windows.movedim(0, 3), rotation).movedim(3, 0)
+
+
+class Windows:
+    """Batches of (samples, answers). As with `Pairs`, example n depends on the seed and n alone."""
+
+    def __init__(self, cohort: Cohort, model: LocalNetwork, recipe: Recipe, progress: bool) -> None:
         self.model, self.recipe, self.ranges = model, recipe, dict[str, list[float]]()
         self.side, self.count = recipe.training.crop or 1, recipe.training.windows
-        names = tqdm(cohort.train, "preparing", disable=not progress, unit="subject")
-        self.training = self._prepare(cohort, names, True)
-        self.held = self._prepare(cohort, cohort.validation, False)
+        scans = range(recipe.data.scans or len(cohort.train))
+        bar = tqdm(scans, "preparing", disable=not progress, unit="scan")
+        self.training = [self._prepare(self._training_scan(cohort, n), True) for n in bar]
+        self.held = [self._prepare(cohort[name], False) for name in cohort.validation]
         labelled, each = sum(len(s.centres) for s in self.training), self.count * self.side**3
         self.epoch = recipe.training.examples or math.ceil(labelled / each)
         wanted = sum(min(len(s.centres), _HELD_OUT_VOXELS) for s in self.held)
         self.held_out = max(_HELD_OUT * len(self.held), wanted // each)
+        self.turns = cube_group(dtype=self.held[0].samples.values.dtype, device="cpu")
 
-    def _prepare(self, cohort: Cohort, names: Iterable[str], training: bool) -> list[_Labelled]:
-        prepared, device = [], next(self.model.parameters()).device
-        for name in names:
-            subject = cohort[name]
-            whole = masked(subject.scan)[0]
-            scan = network_scan(self.model, whole, device)
-            labels = _labels_on(
-                subject, len(self.model.classes), Grid(scan.data.shape, scan.affine)
-            )
-            labels *= torch.tensor(np.array(scan.mask))
-            if training:
-                self._thin(labels.numpy())
-                for fact, values in describe(self.model, whole).items():
-                    values += self.ranges.get(fact, [])
-                    self.ranges[fact] = [min(values), max(values)]
-            if not labels.any():
-                raise InputError(f"{scan.name}: too few voxels of its brain are labelled")
-            samples = self.model.features(scan)
-            samples = replace(samples, **{k: v.cpu() for k, v in vars(samples).items()})
-            classes = labels[labels > 0].numpy()
-            power = {False: 0.0, True: -0.5, "equal": -1.0}[self.recipe.training.balance]
-            odds = np.bincount(classes)[classes] ** power
-            chances = odds.cumsum() / odds.sum()
-            prepared.append(_Labelled(samples, labels, np.argwhere(labels.numpy()), chances))
-        return prepared
+    def _training_scan(self, cohort: Cohort, number: int) -> Subject:
+        data, name = self.recipe.data, cohort.train[number % len(cohort.train)]
+        if not (data.scans or data.turned):
+            return cohort[name]
+        rotation = random_rotations(number + 1, seed=data.seed, dtype=torch.float64)[-1]
+        motion = rigid_motion(rotation).numpy(force=True) if data.turned else np.eye(4)
+        return rescanned(cohort, name, motion, number + 1)
+
+    def _prepare(self, subject: Subject, training: bool) -> _Labelled:
+        subject = replace(subject, scan=masked(subject.scan)[0])
+        scan, answers = with_answers(self.model, subject)
+        labels = (answers if answers.ndim == 3 else answers.any(-1).byte()).numpy()
+        if training:
+            self._thin(labels)
+            for fact, values in describe(self.model, subject.scan).items():
+                values += self.ranges.get(fact, [])
+                self.ranges[fact] = [min(values), max(values)]
+        if not labels.any():
+            raise InputError(f"{scan.name}: too few voxels of its brain are labelled")
+        samples = self.model.features(scan)
+        samples = replace(samples, **{k: v.cpu() for k, v in vars(samples).items()})
+        tables = [table.cpu() for table in self.model.tables(scan)]
+        classes = labels[labels > 0]
+        power = {False: 0.0, True: -0.5, "equal": -1.0}[self.recipe.training.balance]
+        odds = np.bincount(classes)[classes] ** power
+        return _Labelled(samples, tables, answers, np.argwhere(labels), odds.cumsum() / odds.sum())
 
     def _thin(self, labels: np.ndarray) -> None:
         random = np.random.default_rng([self.recipe.data.seed, _THINNING])
         for label, most in enumerate(self.recipe.data.voxels or (), 1):
             labels[tuple(random.permutation(np.argwhere(labels == label))[most:].T)] = 0
 
+    def _cut(self, subject: _Labelled, corners: Tensor, turn: Tensor | None) -> tuple[Tensor, ...]:
+        """Return windows and their answers. A `turn` of the cube takes the table with it."""
+        samples, reach = subject.samples, self.model.reach
+        if turn is not None:
+            matrix = self.model.reading([table @ turn.T for table in subject.tables])
+            samples = replace(samples, matrix=matrix)
+        windows = samples.windows(corners - reach, [self.side + 2 * reach] * 3)
+        answers = boxes(subject.answers, corners, [self.side] * 3)
+        if turn is None:
+            return windows, answers
+        if answers.is_floating_point():  # directions turn, and labels do not
+            answers = answers @ turn.T.to(answers)
+        return _turned(windows, turn), _turned(answers, turn)
+
     def _draw(self, subjects: list[_Labelled], *seed: int) -> tuple[Tensor, ...]:
-        random, reach, parts = np.random.default_rng(seed), self.model.reach, []
+        random, parts = np.random.default_rng(seed), []
+        turning = self.recipe.data.turned and subjects is self.training
         shares = random.multinomial(self.count, [1 / len(subjects)] * len(subjects))
         for subject, count in zip(subjects, shares, strict=True):
             if count:
                 centres = subject.centres[subject.chances[:-1].searchsorted(random.random(count))]
-                corners = torch.from_numpy(centres - self.side // 2)
-                samples = subject.samples.windows(corners - reach, [self.side + 2 * reach] * 3)
-                parts.append((samples, boxes(subject.labels, corners, [self.side] * 3)))
+                turn = self.turns[random.integers(24)] if turning else None
+                parts.append(self._cut(subject, torch.from_numpy(centres - self.side // 2), turn))
         return tuple(torch.cat(part) for part in zip(*parts, strict=True))
 
     def train(self, index: int) -> tuple[Tensor, ...]:

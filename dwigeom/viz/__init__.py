@@ -10,11 +10,12 @@ if TYPE_CHECKING:
     from dwigeom.viz.notebook import glue, setup
     from dwigeom.viz.recordings import recorded
     from dwigeom.viz.report import save_report
-    from dwigeom.viz.results import plot_log, show_table
+    from dwigeom.viz.results import plot_curves, plot_log, show_table
 
 __all__ = [
     "draw_slice",
     "glue",
+    "plot_curves",
     "plot_glyphs",
     "plot_labels",
     "plot_log",
@@ -36,6 +37,7 @@ _HOMES = {
     "setup": "notebook",
     "recorded": "recordings",
     "save_report": "report",
+    "plot_curves": "results",
     "plot_log": "results",
     "show_table": "results",
 }

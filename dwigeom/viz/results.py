@@ -1,11 +1,13 @@
-"""Scores as a table in a notebook, and a training log as a figure."""
+"""Scores as a table in a notebook, and as curves."""
 
 import html
 import statistics
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import Any
 
 from matplotlib import pyplot as plt
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 _COLUMNS = {  # heading and decimals
@@ -54,6 +56,19 @@ def show_table(
     body = "".join(f"<tr>{line}</tr>" for line in lines[1:])
     head = f"<thead><tr>{lines[0]}</tr></thead>"
     display(HTML(f'<table class="scores">{head}<tbody>{body}</tbody></table>'))
+
+
+def plot_curves(ax: Axes, rows: Sequence[Mapping[str, Any]], x: str, y: str, *, by: str) -> None:
+    """Draw a dot for each row, and for each `by` a line through the mean `y` at each `x`."""
+    names = dict.fromkeys(row[by] for row in rows)
+    for name, style in zip(names, cycle(["-", "--", "-.", ":"])):
+        own = [row for row in rows if row[by] == name]
+        places = sorted({row[x] for row in own})
+        means = [statistics.fmean(row[y] for row in own if row[x] == place) for place in places]
+        (line,) = ax.plot(places, means, style, label=name)
+        dots = [row[x] for row in own], [row[y] for row in own]
+        ax.plot(*dots, ".", color=line.get_color(), markersize=4)
+    ax.set(xlabel=x, ylabel=y)
 
 
 def plot_log(log: Sequence[Mapping[str, Any]]) -> Figure:

@@ -12,7 +12,7 @@ from dwigeom.geometry import Grid, sample
 from dwigeom.models.storage import SHIPPED
 from dwigeom.training.recipe import load_recipe, parse_recipe
 
-UNETS = ("unet", "tensor-unet")
+UNETS, FIBRES = ("unet", "tensor-unet"), models.names("fibres")
 
 
 class OneDevice(TorchDispatchMode):
@@ -46,13 +46,14 @@ def test_every_model_follows_its_device_and_dtype(name, brain):
         assert tensor.is_meta and tensor.dtype == dtype
 
 
-@pytest.mark.parametrize("name", [*models.names("segmentation"), "se3-small-shipped"])
-def test_every_segmenter_follows_its_device_and_dtype(name, brain):
+@pytest.mark.parametrize("name", [*models.names("segmentation"), "se3-small-shipped", *FIBRES])
+def test_every_local_network_follows_its_device_and_dtype(name, brain):
     model = load_recipe(name).build().to("meta", torch.float64)
     corners = torch.zeros(2, 3, dtype=torch.long, device="meta")
     with OneDevice():
         x = model.features(brain.scan).windows(corners, [2 * model.reach + 1] * 3)
-        loss = model.loss(x, corners.new_ones(2, 1, 1, 1))
+        answers = x.new_ones(2, 1, 1, 1, 3) if name in FIBRES else corners.new_ones(2, 1, 1, 1)
+        loss = model.loss(x, answers)
         loss.backward()
     for tensor in (loss, *(p.grad for p in model.parameters())):
         assert tensor.is_meta and tensor.dtype == torch.float64

@@ -20,6 +20,15 @@ def close_figures():
     plt.close("all")
 
 
+def test_a_curve_passes_through_the_mean_of_its_rows():
+    scores = [("a", 3, 1.0), ("b", 1, 7.0), ("a", 1, 2.0), ("a", 3, 4.0)]
+    rows = [dict(zip(("kind", "people", "dice"), row, strict=True)) for row in scores]
+    viz.plot_curves(ax := plt.subplots()[1], rows, "people", "dice", by="kind")
+    lines, names = ax.get_legend_handles_labels()
+    assert names == ["a", "b"]
+    assert lines[0].get_xydata().tolist() == [[1, 2.0], [3, 2.5]]
+
+
 def moved(matrix):
     return Grid(GRID.shape, rigid_motion(matrix).numpy() @ GRID.affine)
 

@@ -62,6 +62,17 @@ class Head:
         total = sample(self.strength, grid, points, outside="border")
         return fibres * (total / fibres.norm(dim=-1).sum(-1))[..., None, None]
 
+    def fibres_around(self, points: Tensor) -> Tensor:
+        """Return the fibres (P, 24, 3) of the eight voxels around, weakened by their distance.
+
+        `fibres_at` is quicker, but its steps are rougher on a turned grid than on an upright one.
+        """
+        voxels, shape = self.to_atlas.grid.voxels(points)[:, None], self.to_atlas.grid.shape
+        corners = voxels.floor() + torch.cartesian_prod(*[points.new_tensor([0, 1])] * 3)
+        weights = (1 - (voxels - corners).abs()).prod(-1)
+        index = corners.clamp_min(0).minimum(points.new_tensor(shape) - 1).long().unbind(-1)
+        return (weights[..., None, None] * self.fibres[index]).flatten(1, 2)
+
     @cached_property
     def strength(self) -> Tensor:
         return self.fibres.norm(dim=-1).sum(-1)

@@ -115,8 +115,8 @@ def signal(
 ) -> Tensor:
     """Return the noiseless signal (P, N) of voxels that hold `shares` (P, materials).
 
-    Fluid decays as one exponential. The rest is isotropic water and up to three `fibres`
-    (P, 3, 3), whose lengths are their strengths. `texture` (P, 4) multiplies the fluid's
+    Fluid decays as one exponential. The rest is isotropic water and any number of `fibres`
+    (P, K, 3), whose lengths are their strengths. `texture` (P, 4) multiplies the fluid's
     brightness, and the brightness, the diffusivity and the aligned share of the rest.
     """
     is_fluid = shares.new_tensor([material.fluid for material in MATERIALS.values()])
@@ -130,7 +130,7 @@ def signal(
     tissue_rate = texture[:, 2] * tissue_rate / tissue.clamp_min(1e-6)
     strengths = fibres.norm(dim=-1)
     aligned = (texture[:, 3] * (floor + follows * strengths.sum(1))).minimum(0.95 * tissue)
-    aligned = aligned * (strengths[:, 0] > 0)
+    aligned = aligned * strengths.any(1)
     weights = (texture[:, 1] * aligned)[:, None] * torch.nn.functional.normalize(strengths, p=1)
     directions = torch.nn.functional.normalize(fibres, dim=-1)
 

@@ -47,6 +47,17 @@ def _refuse_or_warn(error: ConnectionError, fallback: bool) -> None:
     warn(f"{error}. Using a drawn brain instead.")
 
 
+def within_reach(index: int) -> bool:
+    """Fetch a person, or warn that drawn brains will stand in."""
+    try:
+        head(index)
+        atlas.bundles()
+    except ConnectionError as error:
+        warn(f"{error}. Using drawn brains instead.")
+        return False
+    return True
+
+
 def _bundles(anatomy: Head, grid: Grid, tissue: Tensor) -> tuple[LazyMaps, LazyMaps]:
     """Return the masks and the directions of the atlas's bundles, where this person has fibres."""
     inside = (tissue == structures.WHITE) | (tissue == structures.SUBCORTICAL)
@@ -132,7 +143,9 @@ def person(
     def voxels(centres: Tensor, factors: Tensor) -> tuple[Tensor, ...]:
         labels = anatomy.labels_at(centres, axes)
         shares = structures.shares_of(materials.material_of(labels), len(materials.MATERIALS))
-        data = _B0 * materials.signal(shares, anatomy.fibres_at(centres), factors, contrast, b, g)
+        data, lit = centres.new_zeros(len(centres), len(b)), shares @ contrast.brightness > 0
+        fibres = anatomy.fibres_around(centres[lit])
+        data[lit] = _B0 * materials.signal(shares[lit], fibres, factors[lit], contrast, b, g)
         parts = structures.shares_of(materials.structure_of(labels), len(structures.NUMBERS))
         noisy = rician(data, _B0 / snr, generator)
         return noisy, *structures.largest(parts), shares[:, _LESION] > 0.5

@@ -17,6 +17,8 @@ from dwigeom.warp.velocity import Velocity
 class RegistrationNetwork(Network):
     """A network that predicts the flow between two affinely aligned scans, one pair at a time."""
 
+    job = "registers scans"
+
     def __init__(self, voxel_size: float, squarings: int, **amounts: float) -> None:
         check_range(0, 12, squarings=squarings)
         super().__init__(voxel_size, **amounts)

@@ -8,21 +8,36 @@ import torch
 from torch import Tensor, nn
 
 from dwigeom.geometry import hemisphere
+from dwigeom.io import InputError
 from dwigeom.models.base import check_directions, check_widths, require
 from dwigeom.models.segmentation.base import SegmentationNetwork
 from dwigeom.models.segmentation.bundle import Perceptron
-from dwigeom.nn import (
-    RotatedConv,
-    WatsonSampling,
-    spherical,
-)
+from dwigeom.nn import RotatedConv, WatsonSampling, spherical
 from dwigeom.nn.group.layers import Kernels, start_near_the_middle
 from dwigeom.nn.unet import Convolution
 
 
-def fixed_table(directions: int, kappa: float) -> WatsonSampling:
+class _AsMeasured(nn.Module):
+    """Take a shell's volumes in the order of the file, wherever their directions point."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self.count = count
+
+    def forward(self, signal: Tensor, directions: Tensor) -> Tensor:
+        if len(directions) != self.count:
+            raise InputError(
+                f"this network does not interpolate, so it needs the {self.count} directions "
+                f"that it was built for, not {len(directions)}"
+            )
+        return signal
+
+
+def fixed_table(directions: int, kappa: float, interpolate: bool = True) -> nn.Module:
     """For a network that takes directions as unrelated channels, and so needs one table for all."""
     check_directions(directions)
+    if not interpolate:
+        return _AsMeasured(directions)
     return WatsonSampling(hemisphere(directions, dtype=torch.float64, device="cpu"), kappa)
 
 
@@ -84,6 +99,8 @@ class CNN(SegmentationNetwork):
         widths: the channels of its unpadded 3³ layers.
         directions: how many it reads.
         norm: put batch normalisation before each ReLU.
+        interpolate: read them through the Watson kernel. Otherwise its channels are the scan's own
+            volumes, as in the thesis, and its weights suit one gradient table alone.
     """
 
     def __init__(
@@ -91,11 +108,12 @@ class CNN(SegmentationNetwork):
         widths: Sequence[int] = (5, 5, 5),
         directions: int = 90,
         norm: bool = False,
+        interpolate: bool = True,
         **common: Any,
     ) -> None:
         check_widths(widths=widths)
         super().__init__(**common)
-        self.sampling, self.reach = fixed_table(directions, self.kappa), len(widths)
+        self.sampling, self.reach = fixed_table(directions, self.kappa, interpolate), len(widths)
         self.width, self.body = max(self.channels * directions, *widths), nn.Sequential()
         for before, after in pairwise([self.channels * directions, *widths]):
             layer = Convolution(before, after, 3)
@@ -121,6 +139,7 @@ class RotatedCNN(SegmentationNetwork):
         widths: the channels of its unpadded 3³ layers.
         directions: how many it reads.
         kernels: turn them by "all" 60 rotations, or by one for each "vertex".
+        interpolate: as for the classical CNN.
     """
 
     def __init__(
@@ -128,11 +147,12 @@ class RotatedCNN(SegmentationNetwork):
         widths: Sequence[int] = (5, 5, 5),
         directions: int = 90,
         kernels: Kernels = "all",
+        interpolate: bool = True,
         **common: Any,
     ) -> None:
         check_widths(widths=widths)
         super().__init__(**common)
-        self.sampling, self.reach = fixed_table(directions, self.kappa), len(widths)
+        self.sampling, self.reach = fixed_table(directions, self.kappa, interpolate), len(widths)
         self.width, self.body = max(self.channels * directions, 60 * max(widths)), nn.Sequential()
         for before, after in pairwise([self.channels * directions, *widths]):
             self.body.extend([RotatedConv(before, after, kernels=kernels), nn.ReLU()])

@@ -1,16 +1,14 @@
 """The tensor-field network in p and q of Müller et al."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import pairwise, product
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from dwigeom.io import Scan
 from dwigeom.models.base import check_choice, check_widths, require
-from dwigeom.models.segmentation.base import Samples, SegmentationNetwork
+from dwigeom.models.segmentation.base import SegmentationNetwork
 from dwigeom.nn import PConv, PQConv, QAverage, TensorGate, WatsonSampling
 
 
@@ -69,17 +67,15 @@ class TensorField(SegmentationNetwork):
         shells = (radius * cube_points(self.points).to(like) for radius in self.radii[1:])
         return torch.cat([like.new_zeros(1, 3), *shells])
 
-    def features(self, scan: Scan) -> Samples:
+    def reading(self, tables: list[Tensor]) -> Tensor:
         """Return the first layer's moments over q as the channels, at each of its output points.
 
         They have no learnt weight, and are all that the network needs of a gradient table.
         """
-        samples = super().features(scan)
-        like = samples.values
-        q_out = self._q_out(like)
-        rows = []  # one for each column of `samples.values`, in their order
-        for shell, radius in zip(self.shells(scan), self.radii[1:], strict=True):
-            q = radius * like.new_tensor(scan.bvecs[shell.volumes])
+        q_out = self._q_out(tables[0])
+        rows = []  # one for each column of `Samples.values`, in their order
+        for table, radius in zip(tables, self.radii[1:], strict=True):
+            q = radius * table
             # The signal at q is also that at −q.
             both_signs = self.first.moment_matrix(torch.cat([q, -q]), q_out)
             moments = both_signs.unflatten(0, (2, -1)).sum(0)
@@ -92,7 +88,7 @@ class TensorField(SegmentationNetwork):
         if self.standardise:  # the depth has no q, and passes through as one more channel
             matrix = nn.functional.pad(matrix, (0, 0, 0, 1, 0, 1))
             matrix[-1, -1] = 1
-        return replace(samples, matrix=matrix)
+        return matrix
 
     def forward(self, samples: Tensor) -> Tensor:
         moments = samples[..., :-1, :] if self.standardise else samples

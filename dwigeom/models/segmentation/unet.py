@@ -1,5 +1,6 @@
 """U-Nets that name a brain's structures: a plain one, and one of tensor-field layers."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,7 +14,8 @@ from dwigeom.geometry.harmonics import fit_matrix
 from dwigeom.io import InputError, Scan
 from dwigeom.models.base import check_widths
 from dwigeom.models.grids import grid_about, onto_grid
-from dwigeom.models.segmentation.base import Samples, SegmentationNetwork
+from dwigeom.models.local import Samples
+from dwigeom.models.segmentation.base import SegmentationNetwork
 from dwigeom.models.segmentation.structures import (
     KIND_OF,
     KINDS,
@@ -23,9 +25,9 @@ from dwigeom.models.segmentation.structures import (
     SIDE_OF,
     shares_of,
 )
-from dwigeom.nn import PConv, TensorGate
 from dwigeom.nn.constants import constant
 from dwigeom.nn.tensor_field.basis import angular
+from dwigeom.nn.tensor_field.block import TensorBlock
 from dwigeom.nn.unet import PlainBlock, PooledUNet
 from dwigeom.signal import smooth
 
@@ -34,6 +36,7 @@ _IN_A_MIRROR = (*[1] * 6, -1, 1, 1, -1, 1, 1, -1, 1)  # x changes sign, and so d
 TEMPLATE_GRID = grid_about(MIDDLE, (30, 36, 30), 6.0)
 _MARGIN, _LARGEST_HEAD = 6.0, 240.0  # mm
 _LAST = 24  # scalars from which the classes are read
+_SURE = 3.0  # the logit that a vector of unit length stands for
 _NEIGHBOURHOOD = 20.0  # mm over which the tissue's brightness is taken
 
 
@@ -69,6 +72,23 @@ def _tissue_levels(b0: Tensor, mean: Tensor, grid: Grid) -> tuple[Tensor, Tensor
     return levels[..., 0].clamp_min(1e-30), levels[..., 1].clamp_min(1e-30)
 
 
+def _label_loss(kinds: Tensor, right: Tensor, labels: Tensor) -> Tensor:
+    places = labels.long().view(right.numel(), -1) - 1
+    kinds, right = kinds.flatten(0, -2), right.flatten()
+    shares = shares_of(places.new_tensor(KIND_OF)[places], len(KINDS), kinds.dtype)
+    sides = shares_of(places.new_tensor(SIDE_OF)[places], 3, kinds.dtype)
+
+    logsigmoid = nn.functional.logsigmoid
+    side_entropy = -(sides[:, 0] * logsigmoid(-right) + sides[:, 1] * logsigmoid(right)).mean()
+    entropy = -(shares * kinds).sum(1).mean()
+    # With squares below the line, Dice is best where the probabilities equal the shares.
+    found, sizes = kinds.clamp_min(-30).exp(), shares.square().sum(0)
+    dice = 2 * (found * shares).sum(0) / (found.square().sum(0) + sizes + 1)
+    weights = sizes / (sizes + 20)  # a sliver at the window's edge says little
+    missed = (weights * (1 - dice)).sum() / weights.sum()
+    return entropy + side_entropy + 2 * missed
+
+
 class StructureNetwork(SegmentationNetwork):
     """A network that sees a whole head, unmasked, and gives FreeSurfer's structures.
 
@@ -83,9 +103,9 @@ class StructureNetwork(SegmentationNetwork):
     template: Tensor
     unet: PooledUNet
 
-    def __init__(self, voxel_size: float) -> None:
+    def __init__(self, outputs: int, voxel_size: float) -> None:
         super().__init__(tuple(NAMES.values()), voxel_size)
-        self.head = nn.Linear(_LAST, len(KINDS) + 1)
+        self.head = nn.Linear(_LAST, outputs)
         self.register_buffer("template", torch.zeros(*TEMPLATE_GRID.shape, 7))
 
     def template_scan(self) -> Scan:
@@ -150,10 +170,9 @@ class StructureNetwork(SegmentationNetwork):
         identity = like.new_ones(values.shape[1]).diag()[..., None]
         return Samples(rows, nn.functional.pad(values, (0, 0, 1, 0)), identity)
 
+    @abstractmethod
     def _answers(self, samples: Tensor) -> tuple[Tensor, Tensor]:
         """Return the log-probabilities (..., kinds), and the logit (...) of the right side."""
-        out = self.head(self.unet(samples[..., 0]))
-        return out[..., :-1].log_softmax(-1), out[..., -1]
 
     def forward(self, samples: Tensor) -> Tensor:
         kinds, right = self._answers(samples)
@@ -163,21 +182,7 @@ class StructureNetwork(SegmentationNetwork):
 
     def loss(self, samples: Tensor, labels: Tensor) -> Tensor:
         """Return cross-entropy plus Dice, for labels (B, X, Y, Z, S) from all over each voxel."""
-        kinds, right = self._answers(samples)
-        places = labels.long().view(right.numel(), -1) - 1
-        kinds, right = kinds.flatten(0, -2), right.flatten()
-        shares = shares_of(places.new_tensor(KIND_OF)[places], len(KINDS), kinds.dtype)
-        sides = shares_of(places.new_tensor(SIDE_OF)[places], 3, kinds.dtype)
-
-        logsigmoid = nn.functional.logsigmoid
-        side_entropy = -(sides[:, 0] * logsigmoid(-right) + sides[:, 1] * logsigmoid(right)).mean()
-        entropy = -(shares * kinds).sum(1).mean()
-        # With squares below the line, Dice is best where the probabilities equal the shares.
-        found, sizes = kinds.clamp_min(-30).exp(), shares.square().sum(0)
-        dice = 2 * (found * shares).sum(0) / (found.square().sum(0) + sizes + 1)
-        weights = sizes / (sizes + 20)  # a sliver at the window's edge says little
-        missed = (weights * (1 - dice)).sum() / weights.sum()
-        return entropy + side_entropy + 2 * missed
+        return _label_loss(*self._answers(samples), labels)
 
     @torch.no_grad()
     def predict(self, samples: Samples, wanted: Tensor) -> Tensor:
@@ -202,32 +207,13 @@ class PlainUNet(StructureNetwork):
 
     def __init__(self, channels: Sequence[int] = (16, 32, 64, 96), voxel_size: float = 2.0) -> None:
         check_widths((2, 6), channels=channels)
-        super().__init__(voxel_size)
+        super().__init__(len(KINDS) + 1, voxel_size)
         inputs = sum(count * (2 * order + 1) for order, count in enumerate(INPUTS))
         self.unet = PooledUNet(PlainBlock, inputs, channels, _LAST)
 
-
-@torch.no_grad()
-def _balance(layer: PConv, gain: float) -> None:
-    """Scale the first weights of each order, so that none fades or grows with depth."""
-    kernel = layer.kernel().flatten(2)
-    # These kernels are smooth, and so is a brain, so their taps often add up in step.
-    power = (kernel.square().sum((1, 2)) + kernel.sum(2).square().sum(1)) / 2
-    sizes = [count * (2 * order + 1) for order, count in enumerate(layer.outputs)]
-    for order, own in enumerate(power.split(sizes)):
-        for key, weight in layer.weights.items():
-            if key.startswith(f"{order}_"):
-                weight *= (gain / own.mean()).sqrt()
-
-
-class _TensorBlock(nn.Sequential):
-    """`PConv` on a padded volume, and a gate unless the kernel is a single voxel."""
-
-    def __init__(self, inputs: Sequence[int], outputs: Sequence[int], size: int) -> None:
-        gates = [TensorGate(outputs, norm=False)] if size > 1 else []
-        layer = PConv(inputs, gates[0].inputs if gates else outputs, size, padding=size // 2)
-        _balance(layer, 1.6 if gates else 1)
-        super().__init__(layer, *gates)
+    def _answers(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        out = self.head(self.unet(samples[..., 0]))
+        return out[..., :-1].log_softmax(-1), out[..., -1]
 
 
 @constant
@@ -241,7 +227,10 @@ def _to_e3nn() -> Tensor:
 class TensorUNet(StructureNetwork):
     """The same U-Net of `PConv` and gates, which is invariant to the cube's rotations of the head.
 
-    Mirror images are not among those, so it can tell left from right.
+    For the side, each voxel gives a vector that points away from the midline, and the coarsest
+    level gives the head's "forwards" and "up". Their cross product points to the right::
+
+        logit(right) = outwards · (forwards × up) / ‖forwards × up‖
 
     Args:
         scalars: how many each level has.
@@ -259,9 +248,29 @@ class TensorUNet(StructureNetwork):
     ) -> None:
         check_widths((2, 6), scalars=scalars)
         check_widths(len(scalars), vectors=vectors, tensors=tensors)
-        super().__init__(voxel_size)
+        super().__init__(len(KINDS), voxel_size)
         types = list(zip(scalars, vectors, tensors, strict=True))
-        self.unet = PooledUNet(_TensorBlock, INPUTS, types, (_LAST,))
+        self.unet = PooledUNet(TensorBlock, INPUTS, types, (_LAST, 1))
+        self.compass = nn.Linear(vectors[-1], 2, bias=False)
+        self._coarse_vectors = slice(scalars[-1], scalars[-1] + 3 * vectors[-1])
+
+    def _fields(self, samples: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the kinds, outwards (B, X, Y, Z, 3), and forwards and up (B, places, 3, 2)."""
+        levels = self.unet.encode(samples[..., 0] @ _to_e3nn().to(samples))
+        scalars, outwards = self.unet.decode(levels).split(_LAST, -1)
+        vectors = levels[-1].flatten(1, 3)[..., self._coarse_vectors].unflatten(-1, (-1, 3))
+        return self.head(scalars).log_softmax(-1), _SURE * outwards, self.compass(vectors.mT)
 
     def _answers(self, samples: Tensor) -> tuple[Tensor, Tensor]:
-        return super()._answers((samples[..., 0] @ _to_e3nn().to(samples))[..., None])
+        kinds, outwards, axes = self._fields(samples)
+        right = nn.functional.normalize(torch.linalg.cross(*axes.mean(1).unbind(-1)))
+        return kinds, torch.einsum("bxyzi,bi->bxyz", outwards, right)
+
+    def loss(self, samples: Tensor, labels: Tensor) -> Tensor:
+        """Teach each of the three vectors by itself, from heads that stand about upright.
+
+        Through their product alone none would be learnt, as each is useless without the others.
+        """
+        kinds, outwards, axes = self._fields(samples)
+        y_and_z = axes.new_ones(3).diag()[:, 1:]
+        return _label_loss(kinds, outwards[..., 0], labels) + (axes - y_and_z).square().mean()

@@ -4,6 +4,7 @@
   the mean over q, and the gate
 - `basis.py`: the fixed parts of that equation, which are the radial functions, the harmonics and
   the Clebsch–Gordan coefficients
+- `block.py`: the layer in p and the gate together, with first weights that suit a deep network
 
 The network is `models/segmentation/tensor_field.py`.
 """

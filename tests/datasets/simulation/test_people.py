@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -8,6 +10,7 @@ from torch.testing import assert_close
 
 import dwigeom
 from dwigeom import InputError, InputWarning, datasets, geometry, signal, tasks
+from dwigeom.datasets.cohort import rescanned
 from dwigeom.datasets.simulation import atlas, head, materials, people
 from dwigeom.datasets.simulation.cohorts import people_cohort
 from dwigeom.datasets.simulation.scanner import random_scan
@@ -71,6 +74,41 @@ def test_the_split_is_fixed_and_uses_everyone_once():
         people_cohort(train=14, validation=1, test=1)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_all_thirty_masks_are_used_and_no_mask_or_person_is_in_two_splits(seed):
+    cohort = people_cohort(train=16, validation=6, test=8, lesions=True, seed=seed)
+    splits = [
+        np.array([name.split("-")[1::2] for name in names], int)
+        for names in (cohort.train, cohort.validation, cohort.test)
+    ]
+    assert sorted(np.concatenate(splits)[:, 1]) == list(range(30))
+    expected = (people.TRAINING, people.VALIDATION, people.TEST)
+    assert [set(split[:, 0]) for split in splits] == [set(part) for part in expected]
+
+
+def test_a_turned_person_is_simulated_afresh_on_the_worlds_axes(anatomy):
+    cohort = people_cohort(train=1, validation=1, test=1, voxel_size=5.0, snr=np.inf)
+    rotation = geometry.random_rotations(1, dtype=torch.float64)[0]
+    turned = rescanned(cohort, "person-03", geometry.rigid_motion(rotation).numpy(), 1)
+    np.testing.assert_allclose(turned.scan.affine[:3, :3], 5 * np.eye(3), atol=1e-9)
+    assert np.abs(centre(turned, 10) - rotation.numpy() @ centre(anatomy, 10)).max() < 2
+    assert turned.scan.mask.sum() * 5**3 == pytest.approx(anatomy.scan.mask.sum() * 3**3, rel=0.03)
+
+    inside = torch.tensor(turned.bundles["CorticospinalTractL"])
+    fibres = signal.principal_direction(signal.fit_tensors(turned.scan))[inside]
+    along = torch.tensor(turned.orientations["CorticospinalTractL"])[inside]
+    assert angles(fibres, along).median() < 25 < angles(fibres, along @ rotation.float()).median()
+
+
+def test_the_fibres_around_a_point_are_a_trilinear_mixture(anatomy):
+    person = head.head(3)
+    points = person.brain_points[::500] + 0.7
+    ours = person.fibres_around(points).norm(dim=-1).sum(1)
+    assert_close(
+        ours, geometry.sample(person.strength, person.to_atlas.grid, points), atol=1e-5, rtol=0
+    )
+
+
 @pytest.mark.parametrize(
     "wrong",
     [{"index": 20}, {"index": -1}, {"index": 1.0}, {"lesions": 30}, {"lesions": True}, {"snr": 0}],
@@ -88,6 +126,10 @@ def test_with_no_network_it_refuses_or_draws_a_brain(tmp_path, monkeypatch):
         datasets.person(18)
     with pytest.warns(InputWarning, match=r"could not be fetched.*drawn brain"):
         assert datasets.person(18, voxel_size=8, fallback=True).source == "simulated"
+    quick = tasks.load_recipe("tissue-cnn-quick")
+    recipe = replace(quick, data=replace(quick.data, seed=3))  # which starts with person 17
+    with pytest.warns(InputWarning, match=r"could not be fetched.*drawn brains"):
+        assert tasks.open_cohort(recipe).source.startswith("simulated brains")
 
 
 def test_a_person_stands_upright_with_labels_that_agree(anatomy):

@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 from dwigeom import InputError, datasets, geometry, models, nn
-from dwigeom.models.segmentation import base
+from dwigeom.models import local
 
 ICOSAHEDRAL = geometry.icosahedral_group(dtype=torch.float64)
 CUBE = geometry.cube_group(dtype=torch.float64)
@@ -109,8 +109,8 @@ def test_the_bodies_permute_their_vertices(name, kept, broken):
 
 @pytest.mark.parametrize("name", ["bundle", "cnn-small", "rotated-cnn", "se3-part-small"])
 def test_dense_tiles_equal_separate_windows(name, brain, monkeypatch):
-    monkeypatch.setattr(base, "_TILE", 2**13)
-    monkeypatch.setattr(base, "_SMALLEST_TILE", 4)
+    monkeypatch.setattr(local, "_TILE", 2**13)
+    monkeypatch.setattr(local, "_SMALLEST_TILE", 4)
     model = models.build(name).double().eval()
     samples, wanted = model.features(brain.scan), torch.zeros(brain.tissue.shape, dtype=torch.bool)
     wanted[:6, 18:21, 15:18] = True
@@ -156,3 +156,12 @@ def test_several_shells_are_separate_channels(standardise):
 def test_a_wrong_option_is_named(name, option):
     with pytest.raises(InputError, match=next(iter(option))):
         models.build(name, **option)
+
+
+@pytest.mark.parametrize("name", ["cnn-small", "rotated-cnn"])
+def test_without_interpolation_the_channels_are_the_scans_own_volumes(name, brain):
+    model, scan = models.build(name, directions=32, interpolate=False), brain.scan
+    samples = model.features(scan)
+    assert_close(samples[...][..., 0, :], samples.values[samples.rows])
+    with pytest.raises(InputError, match="needs the 90 directions that it was built for, not 32"):
+        models.build(name, interpolate=False).features(scan)

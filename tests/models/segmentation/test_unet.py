@@ -47,6 +47,15 @@ def test_only_the_tensor_unet_commutes_with_the_cube_and_neither_with_a_mirror(n
     assert (logits(model, scan, -turns[0]) - upright).abs().max() > 1e-3
 
 
+def test_the_compass_points_along_x_in_a_head_that_stands_upright(anatomy):
+    model = models.load("tensor-unet")
+    grid = grid_about(structures.MIDDLE, (40, 40, 40), model.voxel_size)
+    with torch.no_grad():
+        axes = model._fields(model.features(model.resampled(anatomy.scan, grid))[None])[2]
+    forwards, up = torch.nn.functional.normalize(axes[0].mean(0).T)
+    assert torch.linalg.cross(forwards, up)[0] > 0.8
+
+
 def test_a_prediction_is_the_mean_of_the_scan_and_its_mirror_image(scan):
     model, eye = models.build("unet", **SMALL["unet"]).double(), torch.eye(3, dtype=torch.float64)
     mirror = eye * torch.tensor([-1, 1, 1])

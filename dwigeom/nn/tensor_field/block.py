@@ -1,0 +1,35 @@
+"""The equivariant counterpart of `PlainBlock`, for deep stacks with no normalisation."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import nn
+
+from dwigeom.nn.tensor_field.layers import PConv, TensorGate
+
+
+@torch.no_grad()
+def _balance(layer: PConv, gain: float) -> None:
+    """Scale the first weights of each order, so that none fades or grows with depth."""
+    kernel = layer.kernel().flatten(2)
+    # These kernels are smooth, and so is a brain, so their taps often add up in step.
+    power = (kernel.square().sum((1, 2)) + kernel.sum(2).square().sum(1)) / 2
+    sizes = [count * (2 * order + 1) for order, count in enumerate(layer.outputs)]
+    for order, own in enumerate(power.split(sizes)):
+        for key, weight in layer.weights.items():
+            if key.startswith(f"{order}_"):
+                weight *= (gain / own.mean()).sqrt()
+
+
+class TensorBlock(nn.Sequential):
+    """`PConv`, and a gate unless the kernel is a single voxel."""
+
+    def __init__(
+        self, inputs: Sequence[int], outputs: Sequence[int], size: int, padded: bool = True
+    ) -> None:
+        gates = [TensorGate(outputs, norm=False)] if size > 1 else []
+        layer = PConv(
+            inputs, gates[0].inputs if gates else outputs, size, padding=size // 2 * padded
+        )
+        _balance(layer, 1.6 if gates else 1)
+        super().__init__(layer, *gates)
