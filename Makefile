@@ -5,7 +5,8 @@ ESCNN := .venv-escnn
 PYTEST := -m pytest -n auto --maxprocesses 4 --dist loadfile
 THREADS := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive
 BENCHMARKS := real_pairs known_warps side_by_side networks own_files scaling hcp_size segmentation \
-	people unets manifold_convolution steerable_cost tensor_field_cost rotated_functions lesions
+	people unets manifold_convolution steerable_cost tensor_field_cost rotated_functions lesions \
+	symmetry
 
 .PHONY: book test test-slow lint notebooks lab escnn benchmarks weights clean
 
@@ -24,7 +25,7 @@ test-slow: $(READY)
 lint: $(READY)
 	$(BIN)/ruff check .
 	rm -rf _build/lint && mkdir -p _build/lint
-	cp $$(grep -l '^```{code-cell}' book/*/*.md) _build/lint
+	cp $$(grep -l '^```{code-cell}' book/*.md book/*/*.md) _build/lint
 	$(BIN)/jupytext --quiet --to ipynb _build/lint/*.md
 	$(BIN)/ruff check _build/lint/*.ipynb
 	$(BIN)/ruff format --check .
@@ -58,7 +59,7 @@ benchmarks: $(READY) $(ESCNN)/.installed
 # Trains one shipped network again, as in `make weights MODEL=voxelmorph`. It resumes if stopped.
 weights: $(READY)
 	$(if $(MODEL),,$(error Name the model: make weights MODEL=voxelmorph))
-	$(BIN)/python -c 'import dwigeom; dwigeom.datasets.sample(fallback=False)'
+	$(BIN)/python -c 'import dwigeom; dwigeom.datasets.sample(fallback=False); dwigeom.datasets.person(9)'
 	$(BIN)/dwigeom train $(MODEL)-shipped -o runs/$(MODEL)-shipped
 	cp runs/$(MODEL)-shipped/weights.safetensors dwigeom/models/weights/$(MODEL).safetensors
 
