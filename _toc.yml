@@ -16,6 +16,7 @@ parts:
       - file: book/segmentation/tensor-fields
       - file: book/segmentation/escnn
       - file: book/segmentation/label-maps
+      - file: book/segmentation/symmetry
   - caption: Registration
     chapters:
       - file: book/registration/warps
@@ -40,6 +41,7 @@ parts:
       - file: book/reference/formats
       - file: book/reference/training
       - file: book/reference/benchmarks
+      - file: book/reference/thesis
       - file: book/reference/papers
       - file: book/reference/departures
       - file: book/reference/bibliography

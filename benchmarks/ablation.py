@@ -1,71 +1,192 @@
-"""Tables 5.4 and 7.3 to 7.11 of Liu's thesis. With DWIGEOM_PROFILE=full, on HCP.
+"""The tables of Liu's thesis, on the twenty people. With DWIGEOM_PROFILE=full, on HCP.
 
-It resumes, and needs the environment of `make escnn`.
+A run's name ends in its seed. The run escnn-0 needs the environment of `make escnn`.
 """
 
+from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from itertools import product
 from pathlib import Path
 from statistics import mean
+from typing import Any
+from unittest import mock
 
-from harness import PROFILE, RUNS, conclude, kept, options, show
+import numpy as np
+import torch
+from harness import PROFILE
+from study import Study, Tables, varied
+from torch import Tensor
 
 import dwigeom
-from dwigeom import models, tasks
+from dwigeom import datasets, geometry, tasks
+from dwigeom.models.local import Samples
+from dwigeom.models.segmentation import baselines
+from dwigeom.training.windows import with_answers
 
-# The most labelled voxels to keep of CSF, subcortical, white and grey matter.
-THINNED = {
-    "quick": [(n,) * 4 for n in (5000, 500, 50, 5)],
-    "full": [(5000, 30_000, n, n) for n in (200_000, 150_000, 75_000)],
+SEEDS, BVALS = (0, 1, 2), (1000, 2000, 3000)
+OWN = {"interpolate": False}
+# Each method is a recipe's name, and changes to its model.
+SMALL = {
+    **{f"{kind}-small": (f"{kind}-small", {}) for kind in ("so3", "decoupled", "se3-part", "se3")},
+    "cnn-small": ("cnn-small", {}),
+    "cnn-small-own": ("cnn-small", OWN),
+    "cnn-small-own-uncentred": ("cnn-small", OWN),
+    "rotated-cnn-own": ("rotated-cnn", OWN),
+    "rotated-cnn-12-own": ("rotated-cnn", OWN | {"kernels": "vertex"}),
 }
+LARGE = {
+    **{f"{kind}-large": (f"{kind}-large", {}) for kind in ("so3", "decoupled", "se3-part", "se3")},
+    "cnn-large": ("cnn-large", {}),
+    "cnn-large-own": ("cnn-large", OWN),
+    "cnn-large-own-uncentred": ("cnn-large", OWN),
+    "escnn": ("escnn", {}),
+}
+ONE_VOXEL = {  # those of Table 4.1, and the other rival of Table 5.3
+    "bundle": ("bundle", {}),
+    "bundle-hidden": ("bundle", {"hidden": (30,)}),
+    "linear": ("mlp", {"hidden": ()}),
+    "mlp": ("mlp", {}),
+    "s2cnn": ("s2cnn", {}),
+}
+# Table 5.4 keeps so many voxels of 1.25 mm of CSF, the nuclei, white and grey matter.
+THINNED = {f"{n}k": (5000, 30_000, 1000 * n, 1000 * n) for n in (200, 150, 75)}
+FEWEST = (500, 50, 5)  # voxels of each class
 
 
-RUN_NAMES = [
-    *models.names("segmentation"),
-    "rotated-cnn-12",
-    *(f"bundle-{voxels[-1]}" for voxels in THINNED[PROFILE]),
-]
-
-
-def recipe_of(name: str) -> tasks.Recipe:
-    if name == "pq-tensor-field":  # its own recipe is for lesions, so it borrows the others'
-        base = tasks.load_recipe("se3-small")
+def recipe_of(method: str, seed: int, b: int = 1000) -> tasks.Recipe:
+    if method == "pq-tensor-field":  # its own recipe is for lesions, so it borrows the others'
+        base = recipe_of("se3-small", seed)
         shared = {key: base.model[key] for key in ("classes", "voxel_size", "alpha", "standardise")}
-        return replace(base, model={"name": name, "size": 3, **shared})
-    if name == "rotated-cnn-12":
-        base = tasks.load_recipe("rotated-cnn")
-        return replace(base, model={**base.model, "kernels": "vertex"})
-    for voxels in THINNED[PROFILE]:
-        if name == f"bundle-{voxels[-1]}":
-            base = tasks.load_recipe("bundle")
-            return replace(base, data=replace(base.data, voxels=voxels))
-    return tasks.load_recipe(name)
+        return replace(base, model={"name": method, "size": 3, **shared})
+    name, changes = (SMALL | LARGE | ONE_VOXEL)[method]
+    base = replace(tasks.load_recipe(name), data=tasks.load_recipe("bundle-people").data)
+    return varied(base, changes | {"bvals": (b,)}, {"seed": seed}, seed=seed)
 
 
-def scores(name: str, folder: Path) -> list[dict]:
-    run = dwigeom.train(recipe := recipe_of(name), folder)
+def test_subject(b: int, number: int) -> datasets.Subject | None:
+    """All runs are judged on the same scans: those that even the run on ten has not seen."""
+    cohort = tasks.open_cohort(varied(recipe_of("bundle", 0, b), data={"train": 10}))
+    return cohort[cohort.test[number]] if number < len(cohort.test) else None
+
+
+remembered = cache(test_subject) if PROFILE == "quick" else test_subject
+
+
+def test_subjects(b: int) -> Iterator[datasets.Subject]:
+    number = 0
+    while subject := remembered(b, number):
+        yield subject
+        number += 1
+
+
+def blocks(wanted: Tensor, seed: int) -> Tensor:
+    """Cut the wanted voxels into 24 equal blocks, and number them at random from 1."""
+    parts = [wanted.nonzero()]
+    for axis, count in enumerate((2, 4, 3)):
+        ordered = (part[part[:, axis].argsort(stable=True)] for part in parts)
+        parts = [piece for part in ordered for piece in part.tensor_split(count)]
+    numbers = torch.zeros_like(wanted, dtype=torch.long)
+    for number, part in zip(np.random.default_rng(seed).permutation(24), parts, strict=True):
+        numbers[part.unbind(1)] = int(number) + 1
+    return numbers
+
+
+def reading(model: Any, tables: list[Tensor], turn: Tensor) -> Tensor:
+    """Return how a network reads a signal that has turned under a fixed gradient table."""
+    if model.options.get("interpolate", True):
+        return model.reading([table @ turn.T for table in tables])
+    nearest = (tables[0] @ turn.T @ tables[0].T).abs().argmax(0)
+    return model.reading(tables)[..., nearest]
+
+
+def predict(model: Any, scan: dwigeom.Scan, wanted: Tensor, turn: str, seed: int) -> Tensor:
+    """Give each block's windows another of the cube's rotations, or all of them one: "scan"."""
+    samples, tables = model.features(scan), model.tables(scan)
+    if turn == "none":
+        return model.predict(samples, wanted)
+    numbers = wanted * (2 + 7 * seed % 23) if turn == "scan" else blocks(wanted, seed)
+    rotations, out = geometry.cube_group(device=wanted.device), 0
+    for number in numbers[wanted].unique():
+        rotation, same = rotations[number - 1], rotations[0]
+        of_voxels = same if turn == "signal" else rotation
+        matrix = reading(model, tables, same if turn == "voxels" else rotation)
+        rows, part = (
+            geometry.rotate_volume(volume.double(), of_voxels.double()).round().long()
+            for volume in (samples.rows, numbers == number)
+        )
+        found = model.predict(Samples(rows, samples.values, matrix), part > 0)
+        out = out + geometry.rotate_volume(found, of_voxels.T)
+    return out
+
+
+def scores(probabilities: Tensor, labels: Tensor) -> dict[str, float]:
+    right = (probabilities.argmax(-1) + 1 == labels)[labels > 0]
+    row = {"accuracy": float(right.float().mean())}
+    for name, own in tasks.score_segmentation(probabilities, labels).items():
+        row |= {f"{key} {name}": own[key] for key in ("dice", "accuracy")}
+    return row
+
+
+def run(method: str, recipe: tasks.Recipe, cut: str, folder: Path) -> Tables:
+    # Without our own start, a convolution keeps the weights that torch draws for it.
+    uncentred = mock.patch.object(baselines, "start_near_the_middle")
+    with uncentred if "uncentred" in method else nullcontext():
+        trained = dwigeom.train(recipe, folder)
+    device, b = "cuda" if torch.cuda.is_available() else "cpu", int(recipe.model["bvals"][0])
+    model, turns = trained.model.to(device), ["none"]
+    if method not in ONE_VOXEL:
+        turns += ["both", "voxels", "signal", "scan"] if "cnn-" in method else ["both"]
+    elif (b, cut, recipe.data.train) == (1000, "all", 1):
+        turns.append("both")
+
+    found: dict[str, list] = {turn: [] for turn in turns}
+    for number, subject in enumerate(test_subjects(b)):
+        scan, labels = with_answers(model, subject)
+        for turn in turns:
+            probabilities = predict(model, scan, labels.to(device) > 0, turn, number)
+            found[turn].append(scores(probabilities.cpu(), labels))
     facts = {
-        "weights": sum(p.numel() for p in run.model.parameters()),
-        "voxels": recipe.data.voxels,
+        "method": method,
+        "b": b,
+        "scans": recipe.data.train,
+        "voxels": cut,
+        "seed": recipe.training.seed,
+        "steps": trained.log[-1]["step"],
+        "weights": sum(weight.numel() for weight in model.parameters()),
     }
-    wanted = ("subject", "method", "accuracy", "dice")
-    return [
-        facts | {key: value for key, value in row.items() if key.startswith(wanted)}
-        for row in dwigeom.evaluate(run)
+    rows = [
+        facts | {"turn": turn} | {key: mean(row[key] for row in own) for key in own[0]}
+        for turn, own in found.items()
     ]
+    return {"rows": rows}
+
+
+def start(method: str, seed: int, folder: Path, b: int = 1000, scans: int = 1, cut: str = "all"):
+    recipe, voxels = recipe_of(method, seed, b), None
+    if cut in THINNED:
+        share = (1.25 / recipe.model["voxel_size"]) ** 3
+        voxels = tuple(max(round(share * count), 1) for count in THINNED[cut])
+    elif cut != "all":
+        voxels = (int(cut),) * 4
+    recipe = tasks.load_recipe(varied(recipe, data={"train": scans, "voxels": voxels}))
+    return run(method, recipe, cut, folder)
 
 
 def main() -> None:
-    chosen, rows = options(__doc__, names=True), []
-    for name in chosen.names or RUN_NAMES:
-        folder = RUNS / f"ablation-{PROFILE}" / name
-        own = kept(folder / "scores.json", partial(scores, name, folder))
-        for turned in (False, True):
-            part = [row for row in own if (row["method"] == "turned") == turned]
-            rows += [row | {"method": name, "turned": turned} for row in part]
-            keys = [key for key in part[0] if key == "accuracy" or key.startswith("dice")]
-            show(name + ", turned" * turned, {key: mean(row[key] for row in part) for key in keys})
-    conclude("ablation", {"profile": PROFILE, "rows": rows}, {}, chosen.record)
+    study = Study("ablation", __doc__)
+    jobs = {f"{method}-0": partial(start, method, 0) for method in (*LARGE, "pq-tensor-field")}
+    for seed in SEEDS:
+        jobs |= {f"{method}-{seed}": partial(start, method, seed) for method in SMALL}
+        for method, b in product(ONE_VOXEL, BVALS):
+            jobs[f"{method}-b{b}-{seed}"] = partial(start, method, seed, b=b)
+        for method in list(ONE_VOXEL)[:4]:
+            jobs[f"{method}-ten-scans-{seed}"] = partial(start, method, seed, scans=10)
+        for cut, b in (*product(THINNED, BVALS), *product(map(str, FEWEST), BVALS[:1])):
+            jobs[f"bundle-b{b}-{cut}-{seed}"] = partial(start, "bundle", seed, b=b, cut=cut)
+    study.do({name: jobs[name] for name in study.choose(jobs)})
+    study.conclude({})
 
 
 if __name__ == "__main__":
