@@ -69,7 +69,7 @@ def test_thinning_keeps_so_many_voxels_of_each_class(home):
     recipe = tasks.load_recipe(home / "recipe.toml")
     recipe = replace(recipe, data=replace(recipe.data, voxels=(3, 4, 5, 6)))
     examples = Windows(tasks.open_cohort(recipe), recipe.build(), recipe, False)
-    assert examples.training[0].labels.flatten().bincount()[1:].tolist() == [3, 4, 5, 6]
+    assert examples.training[0].answers.flatten().bincount()[1:].tolist() == [3, 4, 5, 6]
     assert len(examples.held[0].centres) > 1000
 
 
