@@ -31,7 +31,7 @@ MODELS = {
     "fibres": {"plain": "fibre-cnn", "equivariant": "fibre-tensor-field"},
 }
 KINDS, PEOPLE, SEEDS = ("plain", "augmented", "equivariant"), (1, 3, 13), (0, 1, 2)
-RATES = (0.003, 0.01, 0.03)  # searched with 3 people and seed 0
+RATES = (0.001, 0.003, 0.01, 0.03)  # searched with 3 people and seed 0
 BUDGETS = (1 / 16, 1 / 4, 3)  # times the recipe's steps, with all the people and seed 0
 ANGLES = (15, 30, 45, 60, 90, 180)  # for the networks that learn from one person
 BLURS = (0.0, 1.0, 1.25, 1.5, 1.75, 2.0, 2.5)  # mm
