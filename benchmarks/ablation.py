@@ -43,6 +43,8 @@ LARGE = {
     "cnn-large-own-uncentred": ("cnn-large", OWN),
     "escnn": ("escnn", {}),
 }
+LONG = {f"cnn-{size}-own-long": (f"cnn-{size}", OWN) for size in ("small", "large")}
+LONGER = 10  # times the steps of the others
 ONE_VOXEL = {  # those of Table 4.1, and the other rival of Table 5.3
     "bundle": ("bundle", {}),
     "bundle-hidden": ("bundle", {"hidden": (30,)}),
@@ -60,9 +62,10 @@ def recipe_of(method: str, seed: int, b: int = 1000) -> tasks.Recipe:
         base = recipe_of("se3-small", seed)
         shared = {key: base.model[key] for key in ("classes", "voxel_size", "alpha", "standardise")}
         return replace(base, model={"name": method, "size": 3, **shared})
-    name, changes = (SMALL | LARGE | ONE_VOXEL)[method]
+    name, changes = (SMALL | LARGE | LONG | ONE_VOXEL)[method]
     base = replace(tasks.load_recipe(name), data=tasks.load_recipe("bundle-people").data)
-    return varied(base, changes | {"bvals": (b,)}, {"seed": seed}, seed=seed)
+    epochs = base.training.epochs * (LONGER if method in LONG else 1)
+    return varied(base, changes | {"bvals": (b,)}, {"seed": seed}, seed=seed, epochs=epochs)
 
 
 def test_subject(b: int, number: int) -> datasets.Subject | None:
@@ -176,7 +179,8 @@ def start(method: str, seed: int, folder: Path, b: int = 1000, scans: int = 1, c
 
 def main() -> None:
     study = Study("ablation", __doc__)
-    jobs = {f"{method}-0": partial(start, method, 0) for method in (*LARGE, "pq-tensor-field")}
+    once = (*LARGE, *LONG, "pq-tensor-field")
+    jobs = {f"{method}-0": partial(start, method, 0) for method in once}
     for seed in SEEDS:
         jobs |= {f"{method}-{seed}": partial(start, method, seed) for method in SMALL}
         for method, b in product(ONE_VOXEL, BVALS):
