@@ -1,93 +1,95 @@
-"""The learning curves of Müller et al. on simulated lesions, over three seeds. It resumes."""
+"""The learning curves of Müller et al., with real lesion masks in the twenty people.
+
+A run's name is METHOD-SCANS-SEED. With DWIGEOM_PROFILE=full it uses the scans in DWIGEOM_LESIONS.
+"""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from itertools import product
+from pathlib import Path
 
 import numpy as np
-from harness import RUNS, conclude, kept, options, show
+from harness import PROFILE
+from study import Study, Tables, varied
 
 import dwigeom
 from dwigeom import datasets, models, signal, tasks
 
-SCANS, SEEDS = (1, 4, 16), range(3)
-# Each run trains every variant of its method, and keeps the most precise on the validation brains.
-VARIANTS = {
-    "pq-tensor-field": [({}, {"epochs": 8})],
-    "lesion-cnn": [
-        ({}, {}),
-        ({"widths": [16] * 5, "directions": 12}, {"learning_rate": 3e-3}),
-        ({}, {"epochs": 10, "examples": 15}),  # on few scans, longer runs learn them by heart
-    ],
-}
+SCANS, SEEDS = (1, 4, 16) if PROFILE == "quick" else (1, 4, 10, 38), range(3)
+HELD_OUT = {"validation": 6, "test": 8} if PROFILE == "quick" else {}  # all of their masks
+# Each run trains every variant of its method, and keeps the most precise on the validation scans.
+CNNS = [
+    ({}, {}),
+    ({"widths": (16,) * 5, "directions": 12}, {"learning_rate": 3e-3}),
+    ({}, {"epochs": 10, "examples": 15}),  # on few scans, longer runs learn them by heart
+]
+VARIANTS = {"pq-tensor-field": [({}, {"epochs": 8})], "lesion-cnn": CNNS, "augmented-cnn": CNNS}
+Rule = Callable[[datasets.Subject], np.ndarray]
 
 
-def judge(score: Callable, validation: list, test: list) -> dict[str, float]:
-    """Pool the test brains. The threshold for Dice is the best one on the validation brains."""
-    (seen, known), (unseen, truth) = (
-        [np.concatenate([f(s)[s.scan.mask] for s in part]) for f in (score, lambda s: s.lesions)]
-        for part in (validation, test)
-    )
-    order = np.argsort(-seen)
-    dice = 2 * known[order].cumsum() / (known.sum() + np.arange(1, len(order) + 1))
-    margin = unseen - seen[order[dice.argmax()]]
+@cache
+def held_out(split: str) -> list[datasets.Subject]:
+    """All runs are judged on the same scans."""
+    cohort = tasks.open_cohort(varied(tasks.load_recipe("lesion-cnn-people"), data=HELD_OUT))
+    return [cohort[name] for name in getattr(cohort, split)]
+
+
+def pooled(rule: Rule, split: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the score of each brain voxel of a split's scans, and whether it is a lesion."""
+    scores = [rule(subject)[subject.tissue > 0] for subject in held_out(split)]
+    labels = [subject.tissue[subject.tissue > 0] for subject in held_out(split)]
+    return np.concatenate(scores), np.concatenate(labels) == 2
+
+
+def judged(margin: np.ndarray, truth: np.ndarray) -> dict[str, float]:
     found = tasks.score_segmentation(np.c_[0 * margin, margin], truth + 1, ("other", "lesion"))
     return {key: found["lesion"][key] for key in ("auc", "average_precision", "dice")}
 
 
-def network(method: str, scans: int, seed: int, held: list[list]) -> dict:
-    base, trained = tasks.load_recipe(f"{method}-quick"), []
-    for n, (model, training) in enumerate(VARIANTS[method]):
-        recipe = replace(
-            base,
-            model=base.model | model,
-            data=replace(base.data, train=scans, seed=seed),
-            training=replace(base.training, seed=seed, **training),
-        )
-        trained.append(dwigeom.train(recipe, RUNS / f"lesions/{method}-{scans}-{seed}-{n}").model)
-
-    def scores(model: models.Network, test: list) -> dict[str, float]:
-        return judge(
-            lambda s: dwigeom.segment(s.scan, model=model).probabilities[..., 1], held[0], test
-        )
-
-    best = max(
-        trained, key=lambda model: len(trained) == 1 or scores(model, held[0])["average_precision"]
-    )
-    return {"weights": sum(p.numel() for p in best.parameters()), **scores(best, held[1])}
+def tested(rule: Rule, seen: np.ndarray, known: np.ndarray) -> dict[str, float]:
+    """The threshold for Dice is the best one for the validation voxels, `seen` and `known`."""
+    order = np.argsort(-seen)
+    dice = 2 * known[order].cumsum() / (known.sum() + np.arange(1, len(order) + 1))
+    unseen, truth = pooled(rule, "test")
+    return judged(unseen - seen[order[dice.argmax()]], truth)
 
 
-def thresholds(held: list[list]) -> dict[str, dict]:
+def probability(model: models.Network, subject: datasets.Subject) -> np.ndarray:
+    return dwigeom.segment(subject.scan, model=model).probabilities[..., 1]
+
+
+def network(method: str, scans: int, seed: int, folder: Path) -> Tables:
+    base = tasks.load_recipe("lesion-cnn-people" if method.endswith("cnn") else f"{method}-people")
+    data = HELD_OUT | {"train": scans, "seed": seed, "turned": method == "augmented-cnn"}
+    trained = []
+    for number, (model, training) in enumerate(VARIANTS[method] if HELD_OUT else [({}, {})]):
+        run = dwigeom.train(varied(base, model, data, seed=seed, **training), folder / str(number))
+        trained.append((run.model, pooled(partial(probability, run.model), "validation")))
+    best, validation = max(trained, key=lambda pair: judged(*pair[1])["average_precision"])
+    weights = sum(weight.numel() for weight in best.parameters())
+    facts = {"method": method, "scans": scans, "seed": seed, "weights": weights}
+    return {"rows": [facts | tested(partial(probability, best), *validation)]}
+
+
+def thresholds(_: Path) -> Tables:
     def diffusivity(subject: datasets.Subject) -> np.ndarray:
         return 1000 * signal.mean_diffusivity(signal.fit_tensors(subject.scan)).numpy()
 
-    typical = np.median(np.concatenate([diffusivity(s)[s.lesions] for s in held[0]]))
-    rules = {
+    values, known = pooled(diffusivity, "validation")
+    rules: dict[str, Rule] = {
         "diffusivity threshold": diffusivity,
-        "diffusivity band": lambda s: -abs(diffusivity(s) - typical),
-        "threshold in the true white matter": lambda s: diffusivity(s) * (s.tissue == 3),
+        "diffusivity band": lambda subject: -abs(diffusivity(subject) - np.median(values[known])),
     }
-    return {name: judge(rule, *held) for name, rule in rules.items()}
+    found = {name: tested(rule, *pooled(rule, "validation")) for name, rule in rules.items()}
+    return {"rows": [{"method": name, **row} for name, row in found.items()]}
 
 
 def main() -> None:
-    record, rows, base = options(__doc__).record, [], tasks.load_recipe("lesion-cnn-quick")
-    # Every seed is judged on the same test brains, and has its own to train and validate on.
-    sizes = {"train": 1, "validation": base.data.validation, "test": base.data.test}
-    make = partial(
-        datasets.simulated_cohort, **sizes, voxel_size=base.model["voxel_size"], lesions=True
-    )
-    test = [make()[name] for name in make().test]
-    for seed in SEEDS:
-        held = [[make(seed=seed)[name] for name in make(seed=seed).validation], test]
-        rows += [{"method": name, "seed": seed, **row} for name, row in thresholds(held).items()]
-        for scans in SCANS:
-            for method in VARIANTS:
-                path = RUNS / f"lesions/{method}-{scans}-{seed}.json"
-                scores = kept(path, partial(network, method, scans, seed, held))
-                rows.append({"method": method, "scans": scans, "seed": seed, **scores})
-                show(f"{method}, {scans} scans, seed {seed}", scores)
-    conclude("lesions", {"rows": rows}, {}, record)
+    study, jobs = Study("lesions", __doc__), {"thresholds": thresholds}
+    for seed, scans, method in product(SEEDS, SCANS, VARIANTS):
+        jobs[f"{method}-{scans}-{seed}"] = partial(network, method, scans, seed)
+    study.do({name: jobs[name] for name in study.choose(jobs)})
+    study.conclude({})
 
 
 if __name__ == "__main__":

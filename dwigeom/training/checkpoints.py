@@ -143,8 +143,9 @@ def can_resume(folder: Path, identity: dict[str, Any]) -> bool:
     saved["recipe"] = asdict(parse_recipe(saved.get("recipe"), path))
     for key in identity:
         if json.dumps(saved.get(key)) != json.dumps(identity[key]):
+            go_on = f"give {path} as the recipe to go on with it, " if key == "recipe" else ""
             raise InputError(
                 f"{folder}: holds a run that differs in its {key}; "
-                "choose another folder, or pass --force to start again"
+                f"{go_on}choose another folder, or pass --force to start again"
             )
     return True

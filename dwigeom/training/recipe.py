@@ -18,6 +18,7 @@ from dwigeom.io.atomic import PathLike
 from dwigeom.io.errors import warn
 from dwigeom.io.settings import check_format, check_settings
 from dwigeom.io.tables import read_text
+from dwigeom.models.storage import read_tensors
 
 FORMAT = 1
 SHIPPED = Path(__file__).parents[1] / "recipes"
@@ -141,6 +142,7 @@ def load_recipe(recipe: Recipe | PathLike) -> Recipe:
     """Read and check a TOML file, or a recipe that comes with dwigeom: "voxelmorph-quick".
 
     A file with `base = "NAME"` changes a shipped recipe, or another file at a path relative to it.
+    A run's checkpoint gives the recipe that the run began with.
     A name without its ending takes the profile in `DWIGEOM_PROFILE`, by default "quick".
     For a rehearsal, `DWIGEOM_MAX_STEPS` cuts any recipe short and `DWIGEOM_VOXEL_SIZE` coarsens it.
     """
@@ -190,6 +192,12 @@ def _read_toml(path: Path) -> dict[str, Any]:
     return table
 
 
+def _read_file(path: Path) -> dict[str, Any]:
+    if path.suffix != ".safetensors":
+        return _read_toml(path)
+    return read_tensors(path, "checkpoint")[1].get("identity", {}).get("recipe", {})
+
+
 def _read_with_bases(recipe: PathLike) -> tuple[dict[str, Any], str]:
     """Return a recipe's tables laid over those of its bases, and what to call it in a message."""
     shipped = shipped_recipes()
@@ -198,11 +206,11 @@ def _read_with_bases(recipe: PathLike) -> tuple[dict[str, Any], str]:
         recipe = f"{recipe}-{profile}"
 
     place = _locate(recipe, Path(), shipped)
-    table = _read_toml(place) if isinstance(place, Path) else shipped[place]
+    table = _read_file(place) if isinstance(place, Path) else shipped[place]
     chain = [place]
     while "base" in table:
         base = _locate_base(table.pop("base"), chain, shipped)
-        base_table = _read_toml(base) if isinstance(base, Path) else shipped[base]
+        base_table = _read_file(base) if isinstance(base, Path) else shipped[base]
         table = _overlaid(base_table, table)
         chain.append(base)
 

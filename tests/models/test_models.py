@@ -130,5 +130,5 @@ def test_shipped_weights_are_small_and_made_by_their_recipes():
         facts = models.load(name).provenance
         assert parse_recipe(facts["recipe"], name) == load_recipe(f"{name}-shipped")
         real = name in models.names("registration")
-        simulated = "scans simulated on real anatomy" if name in UNETS else "simulated"
+        simulated = "simulated" if name == "se3-small" else "scans simulated on real anatomy"
         assert facts["data"].startswith("deformed copies of one real" if real else simulated)

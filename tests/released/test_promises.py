@@ -17,6 +17,8 @@ from dwigeom import models, tasks
 from tests.released import surface
 
 RELEASES = [Path(__file__).parent / "f6005a8"]
+# These follow the weights that ship. A run that began with an older one goes on by its checkpoint.
+REMADE = {"pq-tensor-field-shipped": "data"}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
@@ -114,7 +116,8 @@ def test_models_keep_their_options_and_defaults(release):
 def test_recipes_keep_their_names_and_settings(release, monkeypatch):
     monkeypatch.setattr(tasks.Recipe, "build", surface.unbuilt)
     for name, settings in read(release / "recipes.json").items():
-        assert_holds(dataclasses.asdict(tasks.load_recipe(name)), settings, name)
+        kept = {key: table for key, table in settings.items() if key != REMADE.get(name)}
+        assert_holds(dataclasses.asdict(tasks.load_recipe(name)), kept, name)
 
 
 @pytest.mark.parametrize("name", ["voxelmorph", "steerable", "se3-small", "pq-tensor-field"])
@@ -143,6 +146,11 @@ def test_a_run_resumes_and_ends_as_it_would_have(release, tmp_path, monkeypatch)
     assert [row["seconds"] for row in log[:3]] == [float(row["seconds"]) for row in expected[:3]]
     losses = [float(row["validation_loss"]) for row in expected]
     assert [row["validation_loss"] for row in log] == pytest.approx(losses, rel=5e-3)
+
+
+def test_a_checkpoint_gives_its_recipe(release):
+    saved, written = (release / name for name in ("checkpoint.safetensors", "recipe.toml"))
+    assert tasks.load_recipe(saved) == tasks.load_recipe(written)
 
 
 def test_metrics_keep_their_keys_and_types(release, registered):

@@ -210,20 +210,15 @@ def test_the_full_recipe_for_lesions_takes_a_bids_folder(tmp_path):
         dwigeom.train(recipe, tmp_path / "other", data=tmp_path / "bids")
 
 
+@pytest.mark.usefixtures("anatomy")
 def test_shipped_weights_find_lesions_on_another_table():
     bvals, bvecs = datasets.gradient_table({1000: 60}, seed=5)
-    subject = datasets.simulate(
-        5, bvals=bvals, bvecs=bvecs, voxel_size=3, lesions=25, lesion_contrast=0.7
-    )
+    subject = datasets.person(3, bvals=bvals, bvecs=bvecs, voxel_size=3, lesions=3)
     with pytest.warns(InputWarning, match="number of directions is 60"):
         result = dwigeom.segment(subject.scan, model="pq-tensor-field")
     truth = subject.scan.mask * (1 + subject.lesions)
-    assert (
-        tasks.score_segmentation(result.probabilities, truth, result.classes)["lesion"][
-            "average_precision"
-        ]
-        > 0.5
-    )
+    scores = tasks.score_segmentation(result.probabilities, truth, result.classes)
+    assert scores["lesion"]["average_precision"] > 0.5
 
 
 def test_shipped_weights_label_a_brain_that_they_never_saw():

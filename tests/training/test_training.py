@@ -196,6 +196,7 @@ def test_another_run_in_the_folder_is_not_lost(home, run, tmp_path):
     other = changed(home, seed=1, max_steps=1)
     with pytest.raises(InputError, match="differs in its recipe"):
         train(other, folder)
+    assert train(folder / "checkpoint.safetensors", folder).log == run.log
     with checkpoints.claim(folder), pytest.raises(InputError, match="another run"):
         train(home / "recipe.toml", folder)
     assert_close(final(folder), final(run.folder))
