@@ -170,6 +170,8 @@ def plot_slices(
             if index % columns and panels[index - 1][0] == plane:
                 ax.set_ylabel("")
                 ax.tick_params(labelleft=False)
+            if index + columns < len(panels) and panels[index + columns][0] == plane:
+                ax.set_xlabel("")
     except ValueError:
         plt.close(figure)
         raise
