@@ -64,6 +64,9 @@ def build_parser() -> ArgumentParser:
         "--model", metavar="NAME_OR_PATH", help="a trained network, such as voxelmorph"
     )
     register.add_argument("--refine", action="store_true", help="optimise on from the model's warp")
+    register.add_argument(
+        "--whole-flow", action="store_true", help="warp the scan by a steerable model's own turns"
+    )
     _add_scan_options(register, "moving")
     _add_scan_options(register, "fixed")
 
@@ -118,6 +121,17 @@ def build_parser() -> ArgumentParser:
     evaluate.add_argument(
         "-o", "--output", type=Path, metavar="CSV", help="default for a run: DIR/evaluation.csv"
     )
+    evaluate.add_argument(
+        "--deformations",
+        action="append",
+        default=[],
+        metavar="NAME=DIR",
+        help="also score another program's DIR/SUBJECT.nii.gz; may be repeated",
+    )
+    evaluate.add_argument(
+        "--scans", type=Path, metavar="DIR", help="write warped scans, and score TractSeg's masks"
+    )
+    evaluate.add_argument("--no-mrregister", action="store_true", help="leave MRtrix3's row out")
 
     train.add_argument("--data", type=Path, help="an HCP or BIDS folder; with --labels, one scan")
     train.add_argument("--labels", type=Path, metavar="FILE", help="classes 1, 2, …; 0 is unknown")

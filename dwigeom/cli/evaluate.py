@@ -1,13 +1,17 @@
 """dwigeom evaluate"""
 
 from argparse import Namespace
+from collections.abc import Iterator
+from itertools import combinations
 from pathlib import Path
 from statistics import mean, stdev
+from typing import Any
 
 from dwigeom import models
+from dwigeom.io import InputError
 from dwigeom.io.atomic import check_outputs
 from dwigeom.models.storage import WEIGHTS_FILE
-from dwigeom.tasks import evaluate
+from dwigeom.tasks import evaluate, paired_interval
 from dwigeom.training.checkpoints import (
     CHECKPOINT_FILE,
     EVALUATION_FILE,
@@ -15,11 +19,53 @@ from dwigeom.training.checkpoints import (
     write_table,
 )
 
+_PAIRED = ("dice", "segmented_dice", "deep_dice", "alignment", "angle")
+Scores = dict[str, dict[str, float]]  # by method, then by subject
+
+
+def _named(words: list[str]) -> dict[str, str]:
+    folders = dict[str, str]()
+    for word in words:
+        name, _, folder = word.partition("=")
+        if not (name and folder) or name in folders:
+            raise InputError(f"--deformations takes NAME=DIR, with each name once, not {word!r}")
+        folders[name] = folder
+    return folders
+
 
 def _summary(values: list[float]) -> str:
     if len(values) < 2:
         return f"{values[0]:.3f}" if values else "-"
     return f"{mean(values):.3f} ({stdev(values):.3f})"
+
+
+def _report(rows: list[dict[str, Any]]) -> None:
+    """Print each figure by method, then how each two methods differ on the same subjects."""
+    methods = list(dict.fromkeys(row["method"] for row in rows))
+    figures: dict[str, Scores] = {}
+    for row in rows:
+        for key, value in list(row.items())[2:]:
+            scores = figures.setdefault(key, {method: {} for method in methods})
+            if value is not None:
+                scores[row["method"]][row["subject"]] = value
+    print(f"mean (sd) over {len({row['subject'] for row in rows})} test subjects")
+    width = max(map(len, figures)) + 2
+    print(" " * width + "".join(f" {method:>17}" for method in methods))
+    for key, scores in figures.items():
+        cells = (_summary(list(own.values())) for own in scores.values())
+        print(f"{key:<{width}}" + "".join(f" {cell:>17}" for cell in cells))
+    for key in _PAIRED:
+        if lines := list(_differences(figures.get(key, {}))):
+            print(f"\n{key}: mean difference, and its 95% interval", *lines, sep="\n  ")
+
+
+def _differences(scores: Scores) -> Iterator[str]:
+    for first, second in combinations(scores, 2):
+        if len(both := [name for name in scores[first] if name in scores[second]]) > 1:
+            gap, low, high = paired_interval(
+                *([scores[m][n] for n in both] for m in (second, first))
+            )
+            yield f"{second + ' - ' + first:<34}{gap:+8.3f}  [{low:+.3f}, {high:+.3f}]"
 
 
 def run(options: Namespace) -> None:
@@ -32,15 +78,18 @@ def run(options: Namespace) -> None:
     ]
     check_outputs([output] if output else [], inputs, force=options.force)
     rows = evaluate(
-        options.run, data=options.data, device=options.device, progress=not options.quiet
+        options.run,
+        data=options.data,
+        mrregister=not options.no_mrregister,
+        deformations=_named(options.deformations),
+        scans=options.scans,
+        device=options.device,
+        progress=not options.quiet,
     )
-    methods = {row["method"]: [r for r in rows if r["method"] == row["method"]] for row in rows}
-    print(f"mean (sd) over {len(rows) // len(methods)} test subjects")
-    width = max(map(len, rows[0])) + 2
-    print(" " * width + "".join(f"{method:>18}" for method in methods))
-    for key in list(rows[0])[2:]:
-        columns = ([row[key] for row in own if row[key] is not None] for own in methods.values())
-        print(f"{key:<{width}}" + "".join(f"{_summary(values):>18}" for values in columns))
     if output:
         write_table(output, rows)
+    _report(rows)
+    if options.scans and all(row["segmented_dice"] is None for row in rows):
+        print(f"warped scans: {options.scans}; run TractSeg on each, then this command again")
+    if output:
         print(f"per subject: {output}")

@@ -40,6 +40,7 @@ def run(options: Namespace) -> None:
         transform=options.transform,
         model=options.model,
         refine=options.refine,
+        whole_flow=options.whole_flow,
         stiffness=options.stiffness,
         device=options.device,
         progress=not options.quiet,

@@ -30,6 +30,7 @@ class Cohort:
     _stamp: Callable[[str], str] = field(repr=False)  # changes whenever that subject does
     _digest: str = field(default="", repr=False)  # tells folders apart, wherever they are moved
     _rescan: Callable[[str, np.ndarray, int], Subject] | None = field(default=None, repr=False)
+    _repeats: dict[str, str] = field(default_factory=dict, repr=False)  # the same brain, again
 
     def __getitem__(self, name: str) -> Subject:
         if name not in (self.reference, *self.train, *self.validation, *self.test):

@@ -13,7 +13,7 @@ from dwigeom.datasets.layouts import Files, find_subjects
 from dwigeom.datasets.subject import LazyMaps, Subject
 from dwigeom.io import InputError, load
 from dwigeom.io.atomic import PathLike
-from dwigeom.io.reading import load_labels, locate_tables, scan_inputs
+from dwigeom.io.reading import load_directions, load_labels, locate_tables, scan_inputs
 from dwigeom.signal.mask import masked
 
 
@@ -23,12 +23,18 @@ def _read(files: Files, name: str) -> Subject:
     def image(path: Path) -> np.ndarray:
         return load_labels(path, scan.data.shape[:3], scan.affine)
 
+    def directions(bundle: str) -> np.ndarray:
+        return load_directions(files.orientations[bundle], scan.data.shape[:3], scan.affine)
+
+    labels = image(files.labels) if files.labels else None
     return Subject(
         scan,
         "real",
         LazyMaps(files.bundles, lambda bundle: image(files.bundles[bundle]) > 0.5),
-        tissue=tissue_from_freesurfer(image(files.labels)) if files.labels else None,
+        LazyMaps(files.orientations, directions),
+        tissue=None if labels is None else tissue_from_freesurfer(labels),
         lesions=image(files.lesions) > 0.5 if files.lesions else None,
+        structures=labels,
     )
 
 
@@ -46,8 +52,9 @@ def folder_cohort(
     """Return the subjects of an HCP or BIDS folder, split in the order of their names.
 
     The first is the reference, then come the test, validation and training subjects; by default
-    all the rest train. FreeSurfer labels, lesion masks and TractSeg's bundles are read where they
-    are present. If a scan, its table or HCP's mask is missing, the error names it now.
+    all the rest train. FreeSurfer labels, lesion masks and TractSeg's bundles and orientation maps
+    are read where they are present. If a scan, its table or HCP's mask is missing, the error names
+    it now.
     """
     return cohort_of(folder, find_subjects(folder), train, validation, test)
 

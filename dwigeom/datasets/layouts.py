@@ -12,7 +12,8 @@ from dwigeom.io.atomic import PathLike
 from dwigeom.io.errors import warn
 
 _HCP_DWI, _HCP_MASK = "T1w/Diffusion/data.nii.gz", "T1w/Diffusion/nodif_brain_mask.nii.gz"
-_BUNDLES = "tractseg_output/bundle_segmentations"  # where TractSeg puts them by default
+# Where TractSeg puts its masks and its orientation maps by default, beside the scan.
+_TRACTSEG = ("tractseg_output/bundle_segmentations", "tractseg_output/TOM")
 _INSIDE = ("", "derivatives/hcp_pipeline", "HCP_1200", "HCP_1200/derivatives/hcp_pipeline")
 
 
@@ -25,6 +26,7 @@ class Files:
     labels: Path | None
     lesions: Path | None
     bundles: dict[str, Path]
+    orientations: dict[str, Path]
 
 
 def _images(folders: list[Path], *patterns: str) -> list[Path]:
@@ -42,8 +44,12 @@ def _first(folders: list[Path], *patterns: str) -> Path | None:
     return next(iter(_images(folders, *patterns)), None)
 
 
-def _bundles(folders: list[Path], where: str) -> dict[str, Path]:
-    return {path.name.partition(".nii")[0]: path for path in _images(folders, f"{where}/*")}
+def tractseg_files(folders: list[Path]) -> list[dict[str, Path]]:
+    """Return the bundles' masks and their orientation maps, each by name."""
+    return [
+        {path.name.partition(".nii")[0]: path for path in _images(folders, f"{where}/*")}
+        for where in _TRACTSEG
+    ]
 
 
 def _hcp_files(home: Path) -> Files:
@@ -52,7 +58,7 @@ def _hcp_files(home: Path) -> Files:
         home / _HCP_MASK,
         _first([home], "T1w/wmparc", "T1w/aparc+aseg"),
         _first([home], "T1w/lesions"),
-        _bundles([home], f"T1w/Diffusion/{_BUNDLES}"),
+        *tractseg_files([home / "T1w/Diffusion"]),
     )
 
 
@@ -71,7 +77,7 @@ def _bids_files(root: Path, home: Path, dwi: Path) -> Files:
         first("dwi/*_desc-brain_mask", "dwi/*_dwi_mask"),
         first("anat/*wmparc*", "anat/*aparc+aseg*", "anat/*aparcaseg*"),
         first("*/*lesion*_mask", "*/*lesion*_roi"),
-        _bundles(homes, f"dwi/{_BUNDLES}"),
+        *tractseg_files([place / "dwi" for place in homes]),
     )
 
 
@@ -146,5 +152,6 @@ def write_subject(
     for path, volume in ((mask, scan.mask), (labels, tissue), (lesions, subject.lesions)):
         if volume is not None:
             save_image(home / path, volume, scan.affine)
-    for bundle, volume in subject.bundles.items():
-        save_image(beside / _BUNDLES / f"{bundle}.nii.gz", volume, scan.affine)
+    for where, maps in zip(_TRACTSEG, (subject.bundles, subject.orientations), strict=True):
+        for bundle, volume in maps.items():
+            save_image(beside / where / f"{bundle}.nii.gz", volume, scan.affine)

@@ -15,6 +15,7 @@ from dwigeom.datasets.simulation.drawn import simulate
 from dwigeom.datasets.subject import LazyMaps, Subject
 from dwigeom.io import InputError, load, load_image
 from dwigeom.io.errors import warn
+from dwigeom.io.reading import load_directions
 
 _RELEASE = "tractseg-2.10"
 _ARCHIVE = Pin(
@@ -86,8 +87,8 @@ def sample(*, fallback: bool = True) -> Subject:
         return load_image(folder / "bundles" / f"{name}.nii.gz")[0] > 0
 
     def orientation(name: str) -> np.ndarray:
-        vectors = load_image(folder / "orientations" / f"{name}.nii.gz")[0]
-        return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-12)
+        path = folder / "orientations" / f"{name}.nii.gz"
+        return load_directions(path, scan.data.shape[:3], scan.affine)
 
     scan = replace(load(folder / "dwi.nii.gz", mask=folder / "mask.nii.gz"), name="sample")
     names = sorted(path.name.removesuffix(".nii.gz") for path in (folder / "bundles").iterdir())

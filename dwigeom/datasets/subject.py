@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import torch
 
-from dwigeom.geometry import hemisphere, random_rotations
+from dwigeom.geometry import Grid, hemisphere, random_rotations
 from dwigeom.io import Scan
 from dwigeom.warp import Deformation
 
@@ -56,13 +56,16 @@ class Subject:
     lesions: np.ndarray | None = field(default=None, repr=False)
     truth: Deformation | None = field(default=None, repr=False)
     structures: np.ndarray | None = field(default=None, repr=False)
+    # For a simulated scan: the same brain on any grid, with its structures and without its faults.
+    _ideal: Callable[[Grid], "Subject"] | None = field(default=None, repr=False)
 
 
 def moved(subject: Subject, motion: np.ndarray) -> Subject:
     """Apply a rigid `motion` (4, 4) to the scan and the bundles' directions. No voxel changes."""
     before, rotation = subject.orientations, motion[:3, :3].astype(np.float32)
     after = LazyMaps(before, lambda name: before[name] @ rotation.T)
-    return replace(subject, scan=subject.scan.moved(motion), orientations=after, truth=None)
+    scan = subject.scan.moved(motion)
+    return replace(subject, scan=scan, orientations=after, truth=None, _ideal=None)
 
 
 def gradient_table(shells: Mapping[float, int], *, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:

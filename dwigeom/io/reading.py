@@ -136,7 +136,22 @@ def load_labels(path: PathLike, shape: tuple[int, ...], affine: np.ndarray) -> n
     labels, own_affine = load_image(path)
     if labels.size != np.prod(labels.shape[:3]):
         raise InputError(f"{path}: has shape {labels.shape}, but a mask or label image is 3-D")
-    labels = np.nan_to_num(labels.reshape(labels.shape[:3]))
+    return _nearest(labels.reshape(labels.shape[:3]), own_affine, shape, affine)
+
+
+def load_directions(path: PathLike, shape: tuple[int, ...], affine: np.ndarray) -> np.ndarray:
+    """Read vectors (X, Y, Z, 3) in world axes likewise, and make them unit where not zero."""
+    vectors, own_affine = load_image(path)
+    if vectors.shape[3:] != (3,):
+        raise InputError(f"{path}: has shape {vectors.shape}, but an orientation map has 3 volumes")
+    vectors = np.stack([_nearest(vectors[..., n], own_affine, shape, affine) for n in range(3)], -1)
+    return np.asarray(vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-12), "f4")
+
+
+def _nearest(
+    labels: np.ndarray, own_affine: np.ndarray, shape: tuple[int, ...], affine: np.ndarray
+) -> np.ndarray:
+    labels = np.nan_to_num(labels)
     if labels.shape == shape and np.allclose(own_affine, affine, atol=1e-3):
         return labels
     from scipy import ndimage  # slow to import, and seldom needed

@@ -1,8 +1,14 @@
 """The jobs that users run."""
 
+from dwigeom.tasks.comparison import paired_interval
 from dwigeom.tasks.evaluation import evaluate
 from dwigeom.tasks.registration import Registration, register
-from dwigeom.tasks.scores import score_deformation, score_registration, score_segmentation
+from dwigeom.tasks.scores import (
+    score_anatomy,
+    score_deformation,
+    score_registration,
+    score_segmentation,
+)
 from dwigeom.tasks.segmentation import Segmentation, segment
 from dwigeom.tasks.training import Run, train
 from dwigeom.training.examples import open_cohort
@@ -16,7 +22,9 @@ __all__ = [
     "evaluate",
     "load_recipe",
     "open_cohort",
+    "paired_interval",
     "register",
+    "score_anatomy",
     "score_deformation",
     "score_registration",
     "score_segmentation",

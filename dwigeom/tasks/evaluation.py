@@ -1,9 +1,8 @@
 """`evaluate`: from weights to a table."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from copy import deepcopy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,10 +16,9 @@ from dwigeom.geometry import cube_group, rigid_motion
 from dwigeom.io import InputError
 from dwigeom.io.atomic import PathLike
 from dwigeom.io.errors import warn
-from dwigeom.signal.mask import masked
+from dwigeom.tasks.comparison import Comparison
 from dwigeom.tasks.devices import choose_device
-from dwigeom.tasks.registration import register
-from dwigeom.tasks.scores import mean_angle, score_registration, score_segmentation
+from dwigeom.tasks.scores import mean_angle, score_segmentation
 from dwigeom.tasks.segmentation import Segmentation, segment
 from dwigeom.tasks.training import Run
 from dwigeom.training.examples import open_cohort
@@ -33,6 +31,9 @@ def evaluate(
     *,
     data: PathLike | None = None,
     baselines: bool = True,
+    mrregister: bool = False,
+    deformations: Mapping[str, PathLike] | None = None,
+    scans: PathLike | None = None,
     limit: int | None = None,
     device: torch.device | str | None = None,
     progress: bool = False,
@@ -40,8 +41,9 @@ def evaluate(
     """Score a network on the test subjects of its recipe, starting from their raw scans.
 
     A row has the `subject`, the `method`, its figures, and the `seconds` that it took. For
-    registration to the reference, they are those of `tasks.score_registration`. For segmentation
-    they are the overall `accuracy` and those of `tasks.score_segmentation`, as "dice white".
+    registration to the reference, they are those of `tasks.score_registration` and
+    `tasks.score_anatomy`. For segmentation they are the overall `accuracy` and those of
+    `tasks.score_segmentation`, as "dice white".
     For fibres there is the mean `angle` in degrees.
 
     Args:
@@ -49,6 +51,12 @@ def evaluate(
         data: an HCP or BIDS folder to use in place of the recipe's source.
         baselines: also score "affine" and "pairwise", which need no weights; or for the others
             "turned", which is the network on the scan under a rotation of the cube.
+        mrregister: for registration, also score MRtrix3's pipeline, if that is installed. It takes
+            minutes for each subject, and its warps are cached.
+        deformations: other programs' results, by name: folders that hold SUBJECT.nii.gz or
+            SUBJECT/deformation.nii.gz.
+        scans: write each warped scan to this folder, as METHOD/SUBJECT/dwi.nii.gz. Once TractSeg
+            has segmented them, another call gives their `segmented_dice`.
         limit: score only this many subjects.
         device: by default CUDA if there is one, else the CPU.
         progress: show a progress bar.
@@ -68,9 +76,21 @@ def evaluate(
         raise InputError(f"{run}: its recipe sets no test subjects aside")
     _warn_unless_held_out(names, cohort, model.provenance, run)
 
-    score_all = _register_all if isinstance(model, models.RegistrationNetwork) else _score_voxels
+    registers = isinstance(model, models.RegistrationNetwork)
+    if not registers and (deformations or scans):
+        raise InputError(f"{model.name} {model.job}, so it has no deformations or warped scans")
     bar = tqdm(names, "evaluating", disable=not progress, unit="subject")
-    return score_all(model, cohort, bar, baselines, device)
+    if not registers:
+        return _score_voxels(model, cohort, bar, baselines, device)
+    comparison = Comparison(cohort, device, scans)
+    methods = comparison.ours(model, baselines)
+    if mrregister:
+        methods |= comparison.mrtrix()
+    for method, folder in (deformations or {}).items():
+        if method in methods:
+            raise InputError(f"{folder}: give it another name, as the table has {method} already")
+        methods[method] = comparison.saved(method, folder, names)
+    return [row for name in bar for row in comparison.rows(name, methods)]
 
 
 def _warn_unless_held_out(
@@ -85,27 +105,6 @@ def _warn_unless_held_out(
         warn(
             f"{run}: was trained on other files, so these may not be the test subjects it set aside"
         )
-
-
-def _register_all(
-    model: Any, cohort: Cohort, names: Iterable[str], baselines: bool, device: torch.device
-) -> list[dict[str, Any]]:
-    methods: dict[str, dict[str, Any]] = {model.name: {"model": model}}
-    if baselines:
-        methods = {"affine": {"transform": "affine"}, **methods, "pairwise": {}}
-    fixed = cohort[cohort.reference]
-    fixed = replace(fixed, scan=masked(fixed.scan)[0])
-    rows = []
-    for name in names:
-        moving = cohort[name]
-        for method, options in methods.items():
-            start = time.perf_counter()
-            deformation = register(moving.scan, fixed.scan, device=device, **options).deformation
-            seconds = time.perf_counter() - start
-            scores = score_registration(moving, fixed, deformation)
-            rows.append({"subject": name, "method": method, **scores, "seconds": seconds})
-        del moving  # before the next is read: an HCP scan takes 4 GB
-    return rows
 
 
 def _score_voxels(

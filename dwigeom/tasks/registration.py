@@ -19,12 +19,14 @@ from dwigeom.io import InputError, Scan, load, save_itk_warp
 from dwigeom.io.atomic import PathLike, staged
 from dwigeom.io.errors import warn
 from dwigeom.models.registration.base import network_flows
+from dwigeom.models.registration.steerable import Steerable
 from dwigeom.pairwise.doubts import doubts
 from dwigeom.pairwise.schedule import Alignment, align
 from dwigeom.signal.mask import masked
 from dwigeom.tasks.devices import choose_device
 from dwigeom.tasks.scores import Scorer
 from dwigeom.warp import Deformation, resample_scan
+from dwigeom.warp.lifted import Carry, MeanFlow, carry_scan, lifted, then_affine
 
 METRICS_FORMAT = 1
 TRANSFORMS = ("rigid", "affine", "nonlinear")
@@ -45,6 +47,7 @@ class Registration:
         transform: "rigid", "affine" or "nonlinear".
         model: the name of the network that made the nonlinear part, if one did.
         seconds: how long the alignment took, without reading, resampling or writing.
+        whole_flow: whether `warped` goes through the network's flow on Ω.
     """
 
     moving: Scan
@@ -53,6 +56,7 @@ class Registration:
     model: str | None
     seconds: float
     _alignment: Alignment = field(repr=False)
+    whole_flow: bool = False
 
     @property
     def matrix(self) -> np.ndarray:
@@ -81,8 +85,21 @@ class Registration:
         return Deformation(points, grid)
 
     @cached_property
+    def carry(self) -> Carry:
+        """The pull-back of Ω, as a function from fixed points and directions (P, 3) to moving ones.
+
+        It is a steerable network's whole flow. Any other warp turns directions by its Jacobian.
+        """
+        flows = self._alignment.flows
+        if flows and isinstance(flows[0], MeanFlow):
+            return then_affine(flows[0].whole, self._alignment.matrix)
+        return lifted(self.deformation)
+
+    @cached_property
     def warped(self) -> Scan:
         """The moving scan on the fixed grid, reoriented, with its own table turned to match."""
+        if self.whole_flow:
+            return carry_scan(self.moving, self.carry, self.deformation)
         return resample_scan(self.moving, self.deformation)
 
     @cached_property
@@ -140,6 +157,7 @@ def register(
     transform: str = "nonlinear",
     model: models.RegistrationNetwork | PathLike | None = None,
     refine: bool = False,
+    whole_flow: bool = False,
     stiffness: float = 1.0,
     device: torch.device | str | None = None,
     progress: bool = False,
@@ -156,6 +174,8 @@ def register(
         transform: the last stage to run: "rigid", "affine" or "nonlinear".
         model: a network to predict the nonlinear stage instead, or what `models.load` takes.
         refine: hand the network's flow to the optimiser as its start.
+        whole_flow: warp the scan by a steerable network's flow on Ω, which says itself which
+            direction to read. Otherwise the flow's mean moves it, and the Jacobian turns it.
         stiffness: scales the price of a rough warp. Raise it for a smoother one.
         device: by default CUDA if there is one, else the CPU.
         progress: show a progress bar.
@@ -172,6 +192,8 @@ def register(
     network = models.load(model) if isinstance(model, str | os.PathLike) else model
     if not isinstance(network, models.RegistrationNetwork | None):
         raise InputError(f"{network.name} {network.job}, and cannot register them")
+    if whole_flow and (refine or not isinstance(network, Steerable)):
+        raise InputError("only a steerable model has a flow on Ω, and refining it keeps none")
     scans = [scan if isinstance(scan, Scan) else load(scan) for scan in (moving, fixed)]
     start = time.perf_counter()
     moving, fixed = (masked(scan)[0] for scan in scans)
@@ -189,4 +211,5 @@ def register(
     alignment.doubts = doubts(moving, fixed, alignment)
     for doubt in alignment.doubts:
         warn(f"{moving.name}: its registration may have failed: {doubt}")
-    return Registration(moving, fixed, transform, name, time.perf_counter() - start, alignment)
+    seconds = time.perf_counter() - start
+    return Registration(moving, fixed, transform, name, seconds, alignment, whole_flow)

@@ -1,6 +1,6 @@
 """How good a deformation or a segmentation is, whichever program made it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,11 +12,13 @@ from dwigeom.datasets import Subject
 from dwigeom.geometry import Grid, sample
 from dwigeom.io import InputError, Scan
 from dwigeom.models.segmentation.base import TISSUES
+from dwigeom.models.segmentation.structures import DEEP
 from dwigeom.signal import fit_tensors, fractional_anisotropy, principal_direction
 from dwigeom.signal.mask import masked
 from dwigeom.signal.tensors import EIGEN_BATCH
 from dwigeom.warp import Deformation
 from dwigeom.warp.deformation import determinant
+from dwigeom.warp.lifted import Carry, lifted, tract_alignment
 
 Scores = dict[str, float | None]
 
@@ -105,21 +107,35 @@ def score_deformation(moving: Scan, fixed: Scan, deformation: Deformation) -> Sc
     return Scorer(moving, fixed, deformation.positions.device)(deformation)
 
 
-def _bundle_dice(moving: Subject, fixed: Subject, deformation: Deformation) -> float | None:
-    grid, positions = Grid(moving.scan.data.shape, moving.scan.affine), deformation.positions
-    names = [name for name in fixed.bundles if name in moving.bundles]
-    overlaps = []
+def _overlaps(
+    moving: Mapping[str, np.ndarray],
+    fixed: Mapping[str, np.ndarray],
+    grid: Grid,
+    deformation: Deformation,
+) -> dict[str, float]:
+    """Return the Dice of each mask that both have, once the moving one on `grid` is warped."""
+    names, positions = [name for name in fixed if name in moving], deformation.positions
+    found = dict[str, float]()
     for first in range(0, len(names), 12):  # a dozen at a time, to spare memory on large scans
+        dozen = names[first : first + 12]
         ours, theirs = (
-            torch.as_tensor(np.stack([s.bundles[name] for name in names[first : first + 12]], -1))
-            for s in (moving, fixed)
+            torch.as_tensor(np.stack([masks[name] for name in dozen], -1))
+            for masks in (moving, fixed)
         )
         ours, theirs = ours.to(positions), theirs.to(positions.device)
         near = sample(ours.amax(-1), grid, positions) > 0
         carried = sample(ours, grid, positions[near]) > 0.5
         sizes = carried.sum(0) + theirs.sum((0, 1, 2))
-        overlaps += (2 * (carried & theirs[near]).sum(0) / sizes)[sizes > 0].tolist()
-    return float(np.mean(overlaps)) if overlaps else None
+        found |= zip(dozen, (2 * (carried & theirs[near]).sum(0) / sizes).tolist(), strict=True)
+    return {name: dice for name, dice in found.items() if not np.isnan(dice)}
+
+
+def mean_of(scores: Mapping[str, float]) -> float | None:
+    return float(np.mean(list(scores.values()))) if scores else None
+
+
+def _grid(subject: Subject) -> Grid:
+    return Grid(subject.scan.data.shape, subject.scan.affine)
 
 
 def score_registration(moving: Subject, fixed: Subject, deformation: Deformation) -> Scores:
@@ -139,7 +155,36 @@ def score_registration(moving: Subject, fixed: Subject, deformation: Deformation
         brain = torch.tensor(np.array(masked(fixed.scan)[1]), device=positions.device)
         truth = Deformation(moving.truth.positions.to(positions), moving.truth.grid)
         error = float((positions[brain] - truth(points[brain])).norm(dim=-1).nanmean())
-    return {"dice": _bundle_dice(moving, fixed, deformation), "error_mm": error, **scores}
+    dice = mean_of(_overlaps(moving.bundles, fixed.bundles, _grid(moving), deformation))
+    return {"dice": dice, "error_mm": error, **scores}
+
+
+def score_anatomy(
+    moving: Subject, fixed: Subject, deformation: Deformation, carry: Carry | None = None
+) -> Scores:
+    """Return those of these figures that both subjects have the annotations for.
+
+    - `deep_dice`: mean Dice of the lateral ventricles, brain stem and six pairs of nuclei
+    - `alignment`: mean cos² between the tracts' orientation maps, with zero where one misses
+    - `tract_angle`: mean degrees between those maps, where both have the tract
+    - `dice NAME`: Dice of each bundle
+
+    Directions go through `carry`, such as `Registration.carry`, and by default by the Jacobian.
+    """
+    scores, grid = Scores(), _grid(moving)
+    if moving.structures is not None and fixed.structures is not None:
+        ours, theirs = (
+            {str(n): np.equal(s, n) for n in DEEP} for s in (moving.structures, fixed.structures)
+        )
+        scores["deep_dice"] = mean_of(_overlaps(ours, theirs, grid, deformation))
+    if names := [name for name in fixed.orientations if name in moving.orientations]:
+        tensor = deformation.positions.new_tensor
+        maps = ((tensor(moving.orientations[n]), tensor(fixed.orientations[n])) for n in names)
+        found = tract_alignment(maps, grid, _grid(fixed), carry or lifted(deformation))
+        for key, value in zip(("alignment", "tract_angle"), found, strict=True):
+            scores[key] = float(value) if value.isfinite() else None
+    bundles = _overlaps(moving.bundles, fixed.bundles, grid, deformation)
+    return scores | {f"dice {name}": dice for name, dice in bundles.items()}
 
 
 def _ranking(score: np.ndarray, positive: np.ndarray) -> Scores:

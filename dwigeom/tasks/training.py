@@ -16,6 +16,7 @@ from dwigeom.datasets import Cohort
 from dwigeom.datasets.painted import painted_cohort
 from dwigeom.io import InputError, Scan
 from dwigeom.io.atomic import PathLike, check_outputs
+from dwigeom.io.errors import warn
 from dwigeom.models.local import LocalNetwork
 from dwigeom.models.segmentation.unet import StructureNetwork
 from dwigeom.models.storage import WEIGHTS_FILE
@@ -27,9 +28,11 @@ from dwigeom.training.checkpoints import (
     can_resume,
     claim,
 )
-from dwigeom.training.examples import Pairs, open_cohort
+from dwigeom.training.examples import open_cohort
 from dwigeom.training.fresh import Fresh
 from dwigeom.training.loop import Examples, fit, make_optimiser
+from dwigeom.training.orientations import Misalignment
+from dwigeom.training.pairs import Pairs
 from dwigeom.training.prepared import Prepared
 from dwigeom.training.recipe import Recipe, load_recipe
 from dwigeom.training.windows import Windows
@@ -79,6 +82,19 @@ def _open(
     return replace(recipe, model=model, data=replace(recipe.data, source="scan")), cohort
 
 
+def _with_its_choice(recipe: Recipe, cohort: Cohort, begun: Path | None) -> Recipe:
+    """Settle what chooses the weights. A run that has `begun` keeps the score in its log."""
+    choose_by = recipe.training.choose_by
+    if choose_by == "loss":
+        return recipe
+    if begun:
+        choose_by = load_recipe(begun).training.choose_by
+    elif not cohort[cohort.reference].orientations:
+        warn(f"{cohort.reference}: has no orientation maps, so the loss will choose the weights")
+        choose_by = "loss"
+    return replace(recipe, training=replace(recipe.training, choose_by=choose_by))
+
+
 def _pairs(
     cohort: Cohort, model: Any, recipe: Recipe, accelerator: "Accelerator", progress: bool
 ) -> Pairs:
@@ -89,9 +105,10 @@ def _pairs(
     own = (*cohort.validation, *cohort.train)[
         accelerator.process_index :: accelerator.num_processes
     ]
+    pairs = Pairs(prepared, model, recipe)
     for name in tqdm(own, "preparing", disable=not progress, unit="subject"):
-        prepared.ensure(name)
-    return Pairs(prepared, model, recipe)
+        pairs.arrays(name)
+    return pairs
 
 
 def train(
@@ -124,6 +141,10 @@ def train(
         from accelerate import Accelerator, InitProcessGroupKwargs  # takes seconds to import
 
     (recipe, cohort), folder = _open(load_recipe(recipe), data, labels), Path(output)
+    checkpoint = folder / CHECKPOINT_FILE
+    recipe = _with_its_choice(
+        recipe, cohort, None if force or not checkpoint.exists() else checkpoint
+    )
     subjects = {key: getattr(cohort, key) for key in ("reference", "train", "validation", "test")}
     identity = {"recipe": asdict(recipe), "data": cohort.source, "subjects": subjects}
     identity |= {"files": cohort._digest} if cohort._digest else {}
@@ -152,6 +173,7 @@ def train(
         elif rank == 0:
             (folder / EVALUATION_FILE).unlink(missing_ok=True)  # it scored the weights of before
         examples: Examples
+        judge = None
         if isinstance(model, StructureNetwork):
             examples = Fresh(cohort, model, recipe)
             state.facts = {"ranges": examples.ranges}
@@ -161,9 +183,10 @@ def train(
             state.facts = {"ranges": examples.ranges}
         else:
             examples = _pairs(cohort, model, recipe, accelerator, progress)
+            judge = Misalignment(examples) if recipe.training.choose_by != "loss" else None
         accelerator.wait_for_everyone()
         if resume and rank == 0:
             state.export()  # a kill may have come between the checkpoint and these files
-        fit(state, examples, recipe.training, accelerator, progress)
+        fit(state, examples, recipe.training, accelerator, progress, judge)
         accelerator.wait_for_everyone()
     return Run(folder, state.best_model(), state.log)

@@ -33,9 +33,10 @@ def write_table(path: Path, rows: list[dict[str, Any]]) -> None:
 
     with atomic(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(rows[0].keys())
+        keys = dict.fromkeys(key for row in rows for key in row)
+        writer.writerow(map(cell, keys))
         for row in rows:
-            writer.writerow(cell(value) for value in row.values())
+            writer.writerow(cell(row.get(key)) for key in keys)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""From a recipe to its cohort, and from a cohort to the examples of each step."""
+"""From a recipe to its cohort."""
 
 import os
 from dataclasses import replace
@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from dwigeom import datasets, models
 from dwigeom.datasets import Cohort, Subject
@@ -17,7 +16,12 @@ from dwigeom.datasets.fibres import fibre_task
 from dwigeom.datasets.folders import cohort_of
 from dwigeom.datasets.layouts import find_subjects
 from dwigeom.datasets.simulation import people
-from dwigeom.datasets.simulation.cohorts import people_cohort, person_index, varied_cohort
+from dwigeom.datasets.simulation.cohorts import (
+    people_cohort,
+    person_index,
+    varied_cohort,
+    visits_cohort,
+)
 from dwigeom.io import InputError
 from dwigeom.io.atomic import PathLike
 from dwigeom.io.errors import warn
@@ -25,10 +29,8 @@ from dwigeom.models import RegistrationNetwork
 from dwigeom.models.segmentation.unet import StructureNetwork
 from dwigeom.models.twins import FibreTwin
 from dwigeom.signal.mask import masked
-from dwigeom.training.prepared import Prepared
 from dwigeom.training.recipe import Recipe
 
-_KEPT_BYTES = 2**31  # of features in memory; the rest are made again from the cache each time
 _SNR = (8, 40)  # the range of the people's scans of six directions
 
 
@@ -79,10 +81,17 @@ def _simulated(recipe: Recipe, counts: dict[str, int], network: models.Network) 
         **counts,
         "seed": recipe.data.seed,
         "voxel_size": network.voxel_size,
-        "bvals": recipe.model.get("bvals", (1000,)),
+        "bvals": recipe.model.get("bvals", (1000.0,)),
         "directions": recipe.data.directions,
         "lesions": recipe.data.target == "lesions",
     }
+    if recipe.data.source == "visits":
+        if not isinstance(network, RegistrationNetwork):
+            raise InputError(f'data.source "visits" is for registration, not {network.name}')
+        scans = recipe.data.scans or 2 * counts["train"]
+        return visits_cohort(
+            people_cohort(**options), scans, recipe.data.seed, 0.8 * network.voxel_size
+        )
     if recipe.data.source == "people":
         noiseless: dict[str, Any] = {"snr": np.inf} if isinstance(network, FibreTwin) else {}
         cohort = people_cohort(**options | noiseless)
@@ -99,7 +108,7 @@ def _subjects(recipe: Recipe, data: PathLike | None, network: models.Network) ->
     counts = {"train": wanted.train, "validation": wanted.validation, "test": wanted.test}
     if data is None and wanted.source == "copies":
         return datasets.copy_cohort(**counts, seed=wanted.seed)
-    if data is None and wanted.source in ("people", "simulated"):
+    if data is None and wanted.source in ("people", "visits", "simulated"):
         return _simulated(recipe, counts, network)
     if data is None and wanted.source == "varied":
         return varied_cohort(**counts, seed=wanted.seed)
@@ -121,45 +130,3 @@ def _subjects(recipe: Recipe, data: PathLike | None, network: models.Network) ->
             + ", ".join(f"{count} ({key})" for key, count in counts.items())
         )
     return cohort_of(data, subjects, **counts)
-
-
-class Pairs:
-    """The (moving, fixed) features of a registration run.
-
-    Example n depends on the seed and on n alone. That is all it takes for a resumed run, or one
-    on more processes, to see the same data.
-    """
-
-    def __init__(self, prepared: Prepared, model: RegistrationNetwork, recipe: Recipe) -> None:
-        self.prepared, self.model, self.recipe = prepared, model, recipe
-        self.cohort = prepared.cohort
-        self.epoch, self.held_out = len(self.cohort.train), len(self.cohort.validation)
-        self._kept: dict[str, Tensor] = {}
-
-    def _features(self, name: str) -> Tensor:
-        if name in self._kept:
-            return self._kept[name]
-        features = self.model.features(self.prepared[name]).cpu()
-        if (len(self._kept) + 1) * features.nbytes <= _KEPT_BYTES:
-            self._kept[name] = features
-        return features
-
-    def train(self, index: int) -> tuple[Tensor, ...]:
-        epoch, place = divmod(index, self.epoch)
-        random = np.random.default_rng([self.recipe.training.seed, epoch])
-        moving, fixed = (
-            self.cohort.train[random.permutation(self.epoch)[place]],
-            self.cohort.reference,
-        )
-        if self.recipe.data.pairs == "any":
-            others = [fixed, *(name for name in self.cohort.train if name != moving)]
-            fixed = others[random.integers(len(others), size=self.epoch)[place]]
-        pair = self._features(moving), self._features(fixed)
-        if not (size := self.recipe.training.crop):
-            return pair
-        room = np.maximum(np.array(pair[0].shape[:3]) - size, 0)
-        corner = np.random.default_rng([self.recipe.training.seed, epoch, place]).integers(room + 1)
-        return tuple(x[tuple(slice(start, start + size) for start in corner)] for x in pair)
-
-    def validation(self, index: int) -> tuple[Tensor, ...]:
-        return self._features(self.cohort.validation[index]), self._features(self.cohort.reference)

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Protocol
 
@@ -16,6 +17,8 @@ from dwigeom.training.recipe import Training
 
 if TYPE_CHECKING:
     from accelerate import Accelerator
+
+Judge = Callable[[int, list[Tensor]], Tensor]  # from an example and its number; lower is better
 
 
 class Examples(Protocol):
@@ -56,9 +59,17 @@ def make_optimiser(model: nn.Module, training: Training) -> torch.optim.Optimize
 
 
 def fit(
-    state: State, examples: Examples, training: Training, accelerator: "Accelerator", progress: bool
+    state: State,
+    examples: Examples,
+    training: Training,
+    accelerator: "Accelerator",
+    progress: bool,
+    judge: Judge | None = None,
 ) -> None:
-    """Train from wherever `state` stands to the end, saving it at each validation."""
+    """Train from wherever `state` stands to the end, saving it at each validation.
+
+    A `judge` scores the validation examples in place of the model's own loss.
+    """
     objective, optimiser = accelerator.prepare(_Objective(state.model), state.optimiser)
     steps_per_epoch = examples.epoch / training.batch
     steps_per_validation = math.ceil(training.validate_every * steps_per_epoch)
@@ -69,7 +80,7 @@ def fit(
     start = time.perf_counter() - seconds_before
 
     def validate_and_save(step: int, train_loss: float | None) -> None:
-        validation_loss = _validation_loss(state.model, examples, accelerator)
+        validation_loss = _validation_loss(state.model, examples, accelerator, judge)
         _require_finite(validation_loss, "validation loss", step, state)
         row = {
             "step": step,
@@ -162,12 +173,14 @@ class _RunningStatistics:
 
 
 @torch.no_grad()
-def _validation_loss(model: Network, examples: Examples, accelerator: "Accelerator") -> float:
+def _validation_loss(
+    model: Network, examples: Examples, accelerator: "Accelerator", judge: Judge | None
+) -> float:
     model.eval()
     losses = []
     for index in _own_share(range(examples.held_out), accelerator):
         example = [tensor.to(accelerator.device) for tensor in examples.validation(index)]
-        losses.append(model.loss(*example))
+        losses.append(judge(index, example) if judge else model.loss(*example))
     return _sum_over_processes(losses, accelerator) / examples.held_out
 
 

@@ -2,6 +2,8 @@
 
 import hashlib
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 
@@ -14,11 +16,32 @@ from dwigeom.datasets.downloads import cache_folder
 from dwigeom.geometry import Grid
 from dwigeom.io import InputError, Scan
 from dwigeom.io.atomic import atomic
+from dwigeom.models import RegistrationNetwork
 from dwigeom.models.grids import network_grid, onto_grid
 from dwigeom.pairwise.schedule import align
 from dwigeom.signal.mask import masked
 
-_CACHE_FORMAT = 1  # raise it when preparation or a made-up cohort changes
+_CACHE_FORMAT = 2  # raise it when preparation, a model's input or a made-up cohort changes
+
+
+def _hashed(*facts: object) -> str:
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:24]
+
+
+def _packed(scan: Scan, prefix: str) -> dict[str, np.ndarray]:
+    scan, mask = masked(scan)
+    signal = scan.data[mask] / max(float(np.median(scan.b0[mask])), 1e-30)
+    signal = signal.clip(0, 1e4).astype(np.float16)
+    arrays = {"signal": signal, "mask": mask, "bvals": scan.bvals, "bvecs": scan.bvecs}
+    return {prefix + key: array for key, array in arrays.items()}
+
+
+@contextmanager
+def _unless_damaged(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (zipfile.BadZipFile, EOFError, KeyError, ValueError) as error:
+        raise InputError(f"{path}: this cached file is damaged; delete it ({error})") from error
 
 
 class Prepared:
@@ -35,8 +58,8 @@ class Prepared:
 
     def _path(self, name: str) -> Path:
         stamps = [self.cohort._stamp(subject) for subject in (name, self.cohort.reference)]
-        key = repr((_CACHE_FORMAT, __version__, stamps, self.voxel_size, self.shape))
-        return cache_folder() / "prepared" / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.npz"
+        key = _hashed(_CACHE_FORMAT, __version__, stamps, self.voxel_size, self.shape)
+        return cache_folder() / "prepared" / f"{key}.npz"
 
     @cached_property
     def _reference(self) -> Scan:
@@ -49,27 +72,49 @@ class Prepared:
         if path.exists():
             return path
         reference = None if name == self.cohort.reference else self._reference
-        scan = masked(self.cohort[name].scan)[0]
+        subject = self.cohort[name]
+        scan = masked(subject.scan)[0]
         if reference is None:
             grid = network_grid(scan, self.voxel_size, self.shape)
             matrix = torch.eye(4, dtype=torch.float32, device=self.device)
         else:
             grid = Grid(reference.data.shape, reference.affine)
             matrix = align(scan, reference, "affine", 1.0, self.device, False).matrix
-        scan, mask = masked(onto_grid(scan, grid, matrix))
-        signal = scan.data[mask] / max(float(np.median(scan.b0[mask])), 1e-30)
-        table = {"affine": scan.affine, "bvals": scan.bvals, "bvecs": scan.bvecs}
+        arrays = {"affine": grid.affine, "matrix": matrix.double().numpy(force=True)}
+        arrays |= _packed(onto_grid(scan, grid, matrix), "")
+        if subject._ideal:
+            # These voxels are the ones that the matrix lays on the grid, so nothing is blurred.
+            ideal = subject._ideal(Grid(grid.shape, arrays["matrix"] @ grid.affine))
+            arrays |= _packed(onto_grid(ideal.scan, grid, matrix), "ideal_")
+            arrays["structures"] = np.array(ideal.structures)
         with atomic(path) as scratch:
-            np.savez(scratch, signal=signal.clip(0, 1e4).astype(np.float16), mask=mask, **table)  # type: ignore[arg-type]
+            np.savez(scratch, **arrays)  # type: ignore[arg-type]
         return path
 
-    def __getitem__(self, name: str) -> Scan:
+    def read(self, name: str, *keys: str) -> list[np.ndarray]:
+        """Return parts of a subject's file, such as its affine pull-back "matrix"."""
         path = self.ensure(name)
-        try:
-            with path.open("rb") as stream, np.load(stream) as file:
-                mask, bvals = file["mask"], file["bvals"]
-                data = np.zeros((*mask.shape, len(bvals)), np.float32)
-                data[mask] = file["signal"]
-                return Scan(data, file["affine"], bvals, file["bvecs"], mask, name)
-        except (zipfile.BadZipFile, EOFError, KeyError, ValueError) as error:
-            raise InputError(f"{path}: this cached file is damaged; delete it ({error})") from error
+        with _unless_damaged(path), path.open("rb") as stream, np.load(stream) as file:
+            return [file[key] for key in keys]
+
+    def scan(self, name: str, prefix: str) -> Scan:
+        """Return a subject's scan or, with the prefix "ideal_", its twin that has no faults."""
+        keys = (prefix + key for key in ("signal", "mask", "bvals", "bvecs"))
+        affine, signal, mask, bvals, bvecs = self.read(name, "affine", *keys)
+        data = np.zeros((*mask.shape, len(bvals)), np.float32)
+        data[mask] = signal
+        return Scan(data, affine, bvals, bvecs, mask, name)
+
+    def __getitem__(self, name: str) -> Scan:
+        return self.scan(name, "")
+
+    def features(self, name: str, model: RegistrationNetwork, prefix: str = "") -> np.ndarray:
+        """Return a model's input for that scan. It is made once, and then mapped from its file."""
+        key = _hashed(prefix, model.input_settings())
+        path = self._path(name).with_suffix(f".{key}.npy")
+        if not path.exists():
+            values = model.features(self.scan(name, prefix)).numpy(force=True)
+            with atomic(path) as scratch:
+                np.save(scratch, np.ascontiguousarray(values, np.float16))
+        with _unless_damaged(path):
+            return np.load(path, mmap_mode="r")

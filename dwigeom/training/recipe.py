@@ -32,7 +32,7 @@ def _at_least(least: float, prefix: str, **values: float | None) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Data:
-    source: Literal["people", "copies", "simulated", "varied", "folder", "scan"]
+    source: Literal["people", "visits", "copies", "simulated", "varied", "folder", "scan"]
     train: int
     validation: int
     test: int
@@ -40,6 +40,7 @@ class Data:
     target: Literal["tissue", "lesions"] = "tissue"
     shape: tuple[int, ...] | None = None
     pairs: Literal["reference", "any"] = "reference"
+    repeats: float = 0.0
     voxels: tuple[int, ...] | None = None
     scans: int | None = None
     turned: bool = False
@@ -50,6 +51,8 @@ class Data:
         _at_least(0, "data.", test=self.test, seed=self.seed)
         _at_least(1, "data.", voxels=min(self.voxels or [1]))
         _at_least(self.train, "data.", scans=self.scans)
+        if not 0 <= self.repeats <= 1:
+            raise InputError(f"data.repeats must be a share from 0 to 1, not {self.repeats}")
         if self.directions is not None and not 6 <= self.directions <= 256:
             raise InputError(f"data.directions must be from 6 to 256, not {self.directions}")
         total = self.train + self.validation + self.test
@@ -73,6 +76,7 @@ class Training:
     schedule: Literal["constant", "cosine"] = "constant"
     halve_every: int | None = None
     validate_every: int = 1
+    choose_by: Literal["loss", "orientations"] = "loss"
     max_steps: int | None = None
     crop: int | None = None
     windows: int = 100
@@ -133,6 +137,10 @@ def parse_recipe(table: Any, source: object) -> Recipe:
             model = recipe.build()
         if isinstance(model, models.RegistrationNetwork):
             _at_least(8, "training.", crop=recipe.training.crop)
+        elif recipe.training.choose_by != "loss":
+            raise InputError(f"training.choose_by is for registration, not {model.name}")
+        if recipe.data.source == "visits" and recipe.training.choose_by != "loss":
+            raise InputError('"visits" have no orientation maps, so choose_by must be "loss"')
     except InputError as error:
         raise InputError(f"{source}: {error}") from error
     return replace(recipe, model={"name": model.name, **model.options})

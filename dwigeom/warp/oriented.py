@@ -13,6 +13,7 @@ from torch import Tensor
 from dwigeom.geometry import Grid, angular_weights, exp, harmonics, log, sample
 from dwigeom.geometry.harmonics import fit_matrix
 from dwigeom.warp.deformation import Deformation
+from dwigeom.warp.lifted import Carry
 from dwigeom.warp.recompute import recompute
 
 Weights = Callable[[Tensor, Tensor], Tensor]
@@ -33,6 +34,25 @@ class OrientedDeformation:
     def mean(self) -> Deformation:
         """Average the positions over directions: the deformation of R³ that can move a mask."""
         return Deformation(self.positions.mean(3), self.grid)
+
+    def anywhere(self, table: Tensor, order: int) -> Carry:
+        """Return Φ as a function of any points and directions, by harmonics of its `table`."""
+        grid = self.grid
+        start = grid.points(dtype=table.dtype, device=table.device)[..., None, :]
+        field = _as_field(self.positions - start, table.expand_as(self.directions), self.directions)
+        field = fit_matrix(table, order) @ field
+
+        def carry(points: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+            local = sample(field, grid, points, outside="border")
+            shift, axis = (local * harmonics(directions, order)[..., None]).sum(-2).split(3, -1)
+            return points + shift, exp(directions, torch.linalg.cross(axis, directions))
+
+        return carry
+
+
+def _as_field(shift: Tensor, start: Tensor, end: Tensor) -> Tensor:
+    """A tangent w at g changes sign at −g, but its axis g × w does not, and can be averaged."""
+    return torch.cat([shift, torch.linalg.cross(start, log(start, end))], -1)
 
 
 def _sample(
@@ -90,8 +110,7 @@ def oriented_exponential(
     start = directions.expand_as(turn)
     end = exp(start, turn - (turn * start).sum(-1, keepdim=True) * start)
     for _ in range(steps):
-        # A tangent w at g changes sign at −g, but its axis g × w does not, and can be averaged.
-        field = torch.cat([shift, torch.linalg.cross(start, log(start, end))], -1)
+        field = _as_field(shift, start, end)
         ahead, axis = _sample(field, grid, directions, points + shift, end, weights, order).split(
             3, -1
         )

@@ -206,7 +206,7 @@ def test_another_run_in_the_folder_is_not_lost(home, run, tmp_path):
 
 
 def test_evaluate_writes_a_row_per_subject_and_method(run, capsys):
-    assert main(["evaluate", str(run.folder), "-q"]) == 0
+    assert main(["evaluate", str(run.folder), "-q", "--no-mrregister"]) == 0
     with (run.folder / "evaluation.csv").open() as file:
         rows = {row["method"]: row for row in csv.DictReader(file)}
     assert list(rows) == ["affine", "voxelmorph", "pairwise"]

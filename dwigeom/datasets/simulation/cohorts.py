@@ -1,6 +1,7 @@
 """Cohorts that need no data of the user's."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from nibabel.affines import apply_affine
@@ -11,10 +12,12 @@ from dwigeom.datasets.simulation import people
 from dwigeom.datasets.simulation.copies import deformed_copy
 from dwigeom.datasets.simulation.drawn import default_grid, simulate
 from dwigeom.datasets.simulation.head import head
+from dwigeom.datasets.simulation.scanner import visit
 from dwigeom.datasets.simulation.varied import varied_brain
 from dwigeom.datasets.subject import Subject, gradient_table, moved
 from dwigeom.geometry import Grid
 from dwigeom.io import InputError
+from dwigeom.models.segmentation.structures import NUMBERS, largest, shares_of
 
 _SEEDS = 100_000  # per cohort; the seeds below that are left to chapters and benchmarks
 _MARGIN = 6.0  # mm around a brain
@@ -186,4 +189,40 @@ def people_cohort(
         load,
         lambda n: f"{detail} {n}",
         _rescan=rescan,
+    )
+
+
+def visits_cohort(cohort: Cohort, scans: int, seed: int, finest: float) -> Cohort:
+    """Send the training and validation people of `people_cohort` through many random scanners.
+
+    Each is given several shapes, and each shape is scanned twice, until there are `scans` to train
+    on. A validation person has one shape. The reference and the test people stay as they are.
+    """
+
+    def named(own: Sequence[str], shapes: int) -> list[str]:
+        bodies = [f"{own[n % len(own)]}-shape-{n // len(own)}" for n in range(shapes)]
+        return [f"{body}-visit-{number}" for number in (0, 1) for body in bodies]
+
+    def load(name: str) -> Subject:
+        if "-visit-" not in name:
+            return cohort[name]
+        index, shape, number = map(int, name.split("-")[1::2])
+        example = visit(head(index), (seed, index, shape), number, finest)
+
+        def ideal(grid: Grid) -> Subject:
+            numbers = largest(shares_of(example.structures(grid), len(NUMBERS)))[1]
+            return Subject(example.ideal(grid), people.SOURCE, structures=numbers.numpy())
+
+        return Subject(replace(example.scan, name=name), people.SOURCE, _ideal=ideal)
+
+    train = named(cohort.train, (scans + 1) // 2)
+    validation = named(cohort.validation, len(cohort.validation))
+    return replace(
+        cohort,
+        source=f"{cohort.source}, each in a random scanner",
+        train=tuple(train),
+        validation=tuple(validation),
+        _load=load,
+        _stamp=lambda name: f"{cohort._stamp(name)} {finest}",
+        _repeats={name: name[:-1] + str(1 - int(name[-1])) for name in (*train, *validation)},
     )

@@ -3,13 +3,14 @@
 A network that learns from it cannot rely on any one scanner's contrast (Billot et al., 2023).
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dwigeom.datasets.simulation import materials
+from dwigeom.datasets.simulation.drawn import default_grid
 from dwigeom.datasets.simulation.head import Head, carried
 from dwigeom.datasets.simulation.noise import rician, smooth_noise
 from dwigeom.datasets.subject import gradient_table
@@ -28,6 +29,7 @@ RANGES = {
 }
 _VOXEL_SIZES = (1.25, 1.5, 1.75, *[2.0] * 8, 2.2, 2.2, *[2.5] * 5, 2.7, *[3.0] * 4, 3.5, 4.0)
 _WHOLE_HEAD = (184, 216, 184)  # mm
+_DISTORTION = 3.5  # mm: the most that its standard deviation can be
 _VENTRICLES = (0.0, -12.0, 20.0)  # about the middle of the two lateral ones
 
 
@@ -64,6 +66,11 @@ class _Anatomy:
     linear: Tensor  # its affine part (3, 3)
     floods: list[tuple[Tensor, Tensor, int]]  # the centre, the radii and the label of each
 
+    def on(self, grid: Grid) -> "_Anatomy":
+        """Return the same, with its warp on other voxels."""
+        points = grid.points(dtype=torch.float32)
+        return replace(self, warp=Deformation(self.warp(points), grid))
+
     def labels(self, positions: Tensor, grid: Grid) -> Tensor:
         """Return labels (..., S) from all over the voxels of `grid`, which lie at `positions`."""
         axes = self.linear @ positions.new_tensor(grid.affine[:3, :3])
@@ -95,6 +102,21 @@ class RandomScan:
             places = places.new_tensor(MIRRORED)[places]
         return places * sample(self._shown, own, points, nearest=True)[..., None]
 
+    def ideal(self, grid: Grid) -> Scan:
+        """Return the same brain on any grid, with no noise, the typical contrast and one table."""
+        anatomy = self._anatomy.on(grid)
+        positions, table = anatomy.warp.positions, gradient_table({1000: 15})
+        places = materials.material_of(anatomy.labels(positions, grid))
+        shares = shares_of(places, len(materials.MATERIALS))
+        brain = shares[..., 1 : materials.OUTSIDE].sum(-1) > 0.5
+        fibres = carried(anatomy.head.fibres_at(positions[brain]), anatomy.warp.jacobian()[brain])
+        contrast = materials.Contrast.draw(0.0, torch.Generator())
+        texture, data = shares.new_ones(len(fibres), 4), shares.new_zeros(*grid.shape, 16)
+        data[brain] = materials.signal(
+            shares[brain], fibres, texture, contrast, *map(shares.new_tensor, table)
+        )
+        return Scan(data.numpy(), grid.affine, *table, brain.numpy(), "ideal")
+
 
 def _pose(dice: _Dice) -> Tensor:
     """Return an affine map (4, 4) from the scanner into the head."""
@@ -105,8 +127,8 @@ def _pose(dice: _Dice) -> Tensor:
     return rigid_motion(linear, shift, shift.new_tensor(MIDDLE))
 
 
-def _grid(centre: Tensor, extent: tuple[float, ...], dice: _Dice) -> Grid:
-    size = np.full(3, dice.numbers.choice(_VOXEL_SIZES))
+def _grid(centre: Tensor, extent: tuple[float, ...], dice: _Dice, finest: float = 0) -> Grid:
+    size = np.full(3, max(dice.numbers.choice(_VOXEL_SIZES), finest))
     if dice.chance(0.2):  # thick slices, usually axial
         axis = 2 if dice.chance(0.7) else dice.numbers.integers(2)
         size[axis] = min(size[axis] * dice.between(1.1, 2.2), 5.0)
@@ -146,12 +168,12 @@ def _anatomy(head: Head, pose: Tensor, grid: Grid, dice: _Dice) -> _Anatomy:
     return _Anatomy(head, Deformation(positions, grid), pose[:3, :3], floods)
 
 
-def _distorted(anatomy: _Anatomy, dice: _Dice) -> tuple[_Anatomy, Tensor]:
+def _distorted(anatomy: _Anatomy, dice: _Dice, most: float) -> tuple[_Anatomy, Tensor]:
     """Shift voxels along one axis, most at the base of the brain, and return the gain too."""
     grid, positions = anatomy.warp.grid, anatomy.warp.positions
     axis = 1 if dice.chance(0.8) else 0
     low = torch.sigmoid(-(positions[..., 2] + 15) / 10)
-    shift = dice.between(0, 3.5) * dice.field(grid, 12.0)[..., 0] * (0.25 + low)
+    shift = dice.between(0, most) * dice.field(grid, 12.0)[..., 0] * (0.25 + low)
     gain = (1 + gradient(shift, grid)[..., axis]).clamp_min(0.2)
     warp = Deformation(positions + shift[..., None] * anatomy.linear[:, axis], grid)
     return _Anatomy(anatomy.head, warp, anatomy.linear, anatomy.floods), gain
@@ -217,6 +239,35 @@ def _shown(brain: Tensor, grid: Grid, dice: _Dice) -> Tensor:
     return shown
 
 
+def _scanned(anatomy: _Anatomy, dice: _Dice, distortion: float, cut: bool) -> RandomScan:
+    """Scan a head on the grid of its warp. With `cut`, a mask or a slab may hide some of it."""
+    grid, like = anatomy.warp.grid, anatomy.linear
+    jacobian = anatomy.warp.jacobian()  # distortion moves voxels, but turns no fibre
+    anatomy, gain = _distorted(anatomy, dice, distortion)
+    fibres = carried(anatomy.head.fibres_at(anatomy.warp.positions), jacobian)
+    shares = _shares(anatomy, dice)
+
+    b = dice.scale(700, 1200) if dice.chance(0.5) else dice.scale(1200, 3000)
+    table = gradient_table(
+        {b: round(dice.scale(6, 90 if dice.chance(0.4) else 32))},
+        seed=int(dice.numbers.integers(2**31)),
+    )
+    roughness = dice.between(0.3, 1.3) * like.new_tensor([0.14, 0.07, 0.06, 0.2])
+    texture = (roughness * (dice.field(grid, 3.0, 4) + dice.field(grid, 10.0, 4))).exp()
+    texture[..., :2] *= (gain * _bias(anatomy, dice))[..., None]
+    contrast = materials.Contrast.draw(1.0, dice.generator)
+    bvals, bvecs = map(like.new_tensor, table)
+    clean = materials.signal(
+        shares.flatten(0, 2), fibres.flatten(0, 2), texture.flatten(0, 2), contrast, bvals, bvecs
+    )
+
+    brain = shares[..., 1 : materials.OUTSIDE].sum(-1)
+    shown = _shown(brain, grid, dice) if cut else torch.ones_like(brain, dtype=torch.bool)
+    data = _measure(clean.unflatten(0, grid.shape), brain, grid, dice) * shown[..., None]
+    mask = None if cut else (smooth(brain, grid, 3.0) > dice.between(0.15, 0.7)).numpy()
+    return RandomScan(Scan(data.numpy(), grid.affine, *table, mask, "random"), anatomy, shown)
+
+
 def random_scan(head: Head, seed: tuple[int, ...], extent: float | None = None) -> RandomScan:
     """Scan a whole head, or a cube of `extent` mm somewhere in its brain."""
     dice = _Dice(seed)
@@ -225,27 +276,20 @@ def random_scan(head: Head, seed: tuple[int, ...], extent: float | None = None) 
         grid = _grid(pose.new_tensor(MIDDLE), _WHOLE_HEAD, dice)
     else:
         grid = _grid(transform_points(pose.inverse(), _somewhere(head, dice)), (extent,) * 3, dice)
-    anatomy = _anatomy(head, pose, grid, dice)
-    jacobian = anatomy.warp.jacobian()  # distortion moves voxels, but turns no fibre
-    anatomy, gain = _distorted(anatomy, dice)
-    fibres = carried(head.fibres_at(anatomy.warp.positions), jacobian)
-    shares = _shares(anatomy, dice)
+    return _scanned(_anatomy(head, pose, grid, dice), dice, _DISTORTION, cut=True)
 
-    b = dice.scale(700, 1200) if dice.chance(0.5) else dice.scale(1200, 3000)
-    table = gradient_table(
-        {b: round(dice.scale(6, 90 if dice.chance(0.4) else 32))},
-        seed=int(dice.numbers.integers(2**31)),
-    )
-    roughness = dice.between(0.3, 1.3) * pose.new_tensor([0.14, 0.07, 0.06, 0.2])
-    texture = (roughness * (dice.field(grid, 3.0, 4) + dice.field(grid, 10.0, 4))).exp()
-    texture[..., :2] *= (gain * _bias(anatomy, dice))[..., None]
-    contrast = materials.Contrast.draw(1.0, dice.generator)
-    bvals, bvecs = map(pose.new_tensor, table)
-    clean = materials.signal(
-        shares.flatten(0, 2), fibres.flatten(0, 2), texture.flatten(0, 2), contrast, bvals, bvecs
-    )
 
-    brain = shares[..., 1 : materials.OUTSIDE].sum(-1)
-    shown = _shown(brain, grid, dice)
-    data = _measure(clean.unflatten(0, grid.shape), brain, grid, dice) * shown[..., None]
-    return RandomScan(Scan(data.numpy(), grid.affine, *table, name="random"), anatomy, shown)
+def visit(head: Head, seed: tuple[int, ...], number: int, finest: float) -> RandomScan:
+    """Scan a whole brain whose shape is drawn by `seed`, in a scanner that `number` draws too.
+
+    The scan has a rough mask, and no voxels under `finest` mm. Half of all visits have no
+    distortion, as if it had been corrected.
+    """
+    dice = _Dice(seed)
+    pose = _pose(dice)
+    centre = transform_points(pose.inverse(), pose.new_tensor(MIDDLE))
+    room = default_grid(4.0, np.array(_WHOLE_HEAD), centre.numpy())
+    anatomy = replace(_anatomy(head, pose, room, dice), floods=[])
+    dice = _Dice((*seed, 1 + number))
+    grid = _grid(centre, _WHOLE_HEAD, dice, finest)
+    return _scanned(anatomy.on(grid), dice, _DISTORTION * dice.chance(0.5), cut=False)

@@ -7,17 +7,27 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dwigeom.geometry import Grid, hemisphere, sample
+from dwigeom.geometry import Grid, harmonic_orders, hemisphere, sample
+from dwigeom.geometry.harmonics import order_of
 from dwigeom.io import Scan
 from dwigeom.models.base import check_choice, check_directions, check_widths, require
 from dwigeom.models.registration.base import VelocityNetwork
 from dwigeom.nn import ManifoldConv, ManifoldFC, UNet, roughness
 from dwigeom.signal import fit_fodfs, root_density, smooth
 from dwigeom.signal.smoothing import fade_rim
-from dwigeom.warp import gradient, reorient_fodfs
+from dwigeom.warp import Deformation, gradient, reorient_fodfs
 
 _CONTRAST = 0.04  # radians: about the spread of the distances that the U-Net is given
+_SIZE, _TAPER = 0.19, 0.7  # of order 0, and of each order against the one before
 _CORNERS = [(0, 0, 0), (0, 1, 1), (1, 0, 1), (1, 1, 0)]
+
+
+def _standardised(fodfs: Tensor, brain: Tensor) -> Tensor:
+    """Scale each order of fODFs (X, Y, Z, K) to a set root mean square over the brain."""
+    orders = harmonic_orders(order_of(fodfs), device=fodfs.device)
+    squares = torch.tensordot(brain, fodfs.square(), 3) / brain.sum().clamp_min(1e-6)
+    sizes = (squares @ (orders[:, None] == orders).to(squares)).sqrt()
+    return fodfs * (_SIZE * _TAPER ** (orders / 2).to(sizes)) / sizes.clamp_min(1e-3)
 
 
 def _start_as_cost_volume(first: ManifoldConv, *others: ManifoldConv) -> None:
@@ -54,6 +64,12 @@ class MVC(VelocityNetwork):
         reorient: whether the loss reorients. Without it, the loss is wrong for any turn.
         smoothness: the price of ‖∇v‖².
         squarings: of the flow.
+        passes: how many times the network looks.
+        swap: once trained, look with the scans exchanged too, and take half the difference.
+        doubt: in mm. A velocity of this size over the brain is halved, and a smaller one fades.
+        labels: the price of a mismatch of the deep structures, where training has their labels.
+        swelling: the price of (log det J)².
+        standardise: give every scan's fODFs the same typical size and the same sharpness.
     """
 
     rank = 0
@@ -70,15 +86,23 @@ class MVC(VelocityNetwork):
         reorient: bool = True,
         smoothness: float = 0.02,
         squarings: int = 4,
+        passes: int = 1,
+        swap: bool = False,
+        doubt: float = 0.0,
+        labels: float = 0.0,
+        swelling: float = 0.0,
+        standardise: bool = False,
     ) -> None:
         check_widths(head=head, channels=channels)
         require(head[-1] >= 2, "end in 2 or more channels, as one is its own mean", head=head)
         check_choice((1, 2), stride=stride)
         check_choice(range(2, 13, 2), order=order)
         check_directions(directions)
-        super().__init__(voxel_size, squarings, blur=blur, smoothness=smoothness)
+        prices = {"smoothness": smoothness, "labels": labels, "swelling": swelling}
+        super().__init__(voxel_size, squarings, passes, swap, blur=blur, doubt=doubt, **prices)
         self.stride, self.order, self.directions = stride, order, directions
         self.blur, self.reorient, self.smoothness = blur, reorient, smoothness
+        self.standardise = standardise
         layers = [
             ManifoldConv(*pair, stride=1 if n else stride, padding=1, rank=self.rank)
             for n, pair in enumerate(pairwise([2, *head]))
@@ -87,13 +111,17 @@ class MVC(VelocityNetwork):
         self.head = nn.Sequential(*layers, ManifoldFC(steps=1))
         self.unet = UNet(head[-1], 3, channels, stride=2 // stride)
 
+    def input_settings(self) -> object:
+        return "fODFs", self.order, self.blur, self.standardise
+
     def features(self, scan: Scan) -> Tensor:
         """Return the harmonics (X, Y, Z, K) of the fODFs, faded at the rim and blurred."""
         weight = self.unet.head.weight
         fodfs = fit_fodfs(scan, self.order, device=weight.device).to(weight.dtype)
         grid = Grid(fodfs.shape, scan.affine)
         fade = fade_rim(weight.new_tensor(np.array(scan.mask)), grid)
-        return smooth(fade[..., None] * fodfs, grid, self.blur).contiguous()
+        fodfs = smooth(fade[..., None] * fodfs, grid, self.blur)
+        return (_standardised(fodfs, fade) if self.standardise else fodfs).contiguous()
 
     def points(self, fodfs: Tensor) -> Tensor:
         """Return the root densities (..., M) of fODFs (..., K)."""
@@ -106,18 +134,21 @@ class MVC(VelocityNetwork):
         distances = distances - 0.75 * distances.mean(1, keepdim=True)
         return self.voxel_size * self.unet(distances / _CONTRAST)[0].movedim(0, -1)
 
-    def loss(self, moving: Tensor, fixed: Tensor) -> Tensor:
-        grid, step = Grid.centred(fixed.shape, self.voxel_size), self.stride
-        velocity = self._velocity(moving, fixed, grid)
-        fixed = fixed[::step, ::step, ::step]
-        seen = Grid(fixed.shape, grid.affine * [step, step, step, 1])
-        points = seen.points(dtype=fixed.dtype, device=fixed.device)
-        positions = points + velocity.displacement(seen)
-        warped = sample(moving, grid, positions, outside="border")
-        if self.reorient:
-            warped = reorient_fodfs(warped, gradient(positions, seen))
-        mismatch = (self.points(warped) - self.points(fixed)).square().sum(-1).mean()
-        return mismatch + self.smoothness * roughness(velocity.values, velocity.grid)
+    def _through(self, fodfs: Tensor, flow: Deformation) -> Tensor:
+        moved = sample(fodfs, self.grid_of(fodfs), flow.positions, outside="border")
+        return (
+            reorient_fodfs(moved, gradient(flow.positions, flow.grid)) if self.reorient else moved
+        )
+
+    def warped(self, features: Tensor, velocity: Tensor) -> Tensor:
+        return self._through(features, self._flow(velocity, self.grid_of(features)))
+
+    def cost(self, velocity: Tensor, moving: Tensor, fixed: Tensor) -> tuple[Tensor, Deformation]:
+        grid, step = self.grid_of(fixed), self.stride
+        flow, fixed = self._flow(velocity, grid, step), fixed[::step, ::step, ::step]
+        mismatch = (self.points(self._through(moving, flow)) - self.points(fixed)).square()
+        unevenness = roughness(velocity, self._field(velocity, grid).grid)
+        return mismatch.sum(-1).mean() + self.smoothness * unevenness, flow
 
 
 class MVVS(MVC):

@@ -1,6 +1,7 @@
 """Model-free registration of raw scans by a steerable U-Net (Cortés, Qu and Vemuri)."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -8,16 +9,17 @@ import torch
 from torch import Tensor
 
 from dwigeom.geometry import Grid, harmonics, hemisphere
-from dwigeom.geometry.harmonics import supported_order
+from dwigeom.geometry.harmonics import fit_matrix, supported_order
 from dwigeom.io import Scan
 from dwigeom.models.base import check_bvals, check_directions, check_widths
-from dwigeom.models.registration.base import RegistrationNetwork
+from dwigeom.models.registration.base import VelocityNetwork
 from dwigeom.nn import SteerableUNet, mmd_loss, roughness
 from dwigeom.nn.steerable.factored import RADIAN
 from dwigeom.signal import smooth
 from dwigeom.signal.attenuation import nearest_shells, shell_harmonics
 from dwigeom.signal.smoothing import apply_filters, axis_filters, fade_rim
 from dwigeom.warp import Deformation, OrientedDeformation, oriented_exponential, resample_oriented
+from dwigeom.warp.lifted import MeanFlow
 from dwigeom.warp.velocity import b_spline, with_inverse
 
 _CONTRAST = 0.1  # about the spread of the attenuation over a brain at b = 1000
@@ -45,7 +47,7 @@ def _without_rim(values: Tensor) -> Tensor:
     return values
 
 
-class Steerable(RegistrationNetwork):
+class Steerable(VelocityNetwork):
     """A velocity on R³ × S² from two attenuations, its flow, and the MMD loss.
 
     Nothing is reoriented and no Jacobian is taken: the flow itself says which direction to read.
@@ -64,6 +66,11 @@ class Steerable(RegistrationNetwork):
         magnitude: the price of ‖v‖², in voxels², as in the paper's Eq. 15.
         smoothness: the price of ‖∇v‖², and of v differing between directions.
         squarings: of the flow.
+        passes: how many times the network looks.
+        swap: once trained, look with the scans exchanged too, and take half the difference.
+        doubt: in mm. A velocity of this size over the brain is halved, and a smaller one fades.
+        labels: the price of a mismatch of the deep structures, where training has their labels.
+        swelling: the price of (log det J)².
     """
 
     coupled = False
@@ -82,13 +89,19 @@ class Steerable(RegistrationNetwork):
         magnitude: float = 0.0,
         smoothness: float = 0.005,
         squarings: int = 4,
+        passes: int = 1,
+        swap: bool = False,
+        doubt: float = 0.0,
+        labels: float = 0.0,
+        swelling: float = 0.0,
     ) -> None:
         check_widths((2, 6), 256, scalars=scalars)
         check_widths(len(scalars), 256, vectors=vectors)
         check_bvals(bvals)
         check_directions(directions)
+        amounts = {"blur": blur, "doubt": doubt, "magnitude": magnitude, "smoothness": smoothness}
         super().__init__(
-            voxel_size, squarings, blur=blur, magnitude=magnitude, smoothness=smoothness
+            voxel_size, squarings, passes, swap, labels=labels, swelling=swelling, **amounts
         )
         self.bvals, self.directions, self.standardise = tuple(bvals), directions, standardise
         self.blur, self.magnitude, self.smoothness = blur, magnitude, smoothness
@@ -115,6 +128,9 @@ class Steerable(RegistrationNetwork):
             for shell, b in zip(nearest_shells(scan, self.bvals), self.bvals, strict=True)
             if abs(np.log(shell.b / b)) > 0.05
         ]
+
+    def input_settings(self) -> object:
+        return "attenuation", self.bvals, self.order, self.blur, self.standardise
 
     def features(self, scan: Scan) -> Tensor:
         """Return the smoothed harmonics (X, Y, Z, shells, K) of the attenuation."""
@@ -153,15 +169,26 @@ class Steerable(RegistrationNetwork):
         ends = ends * ends.square().sum(-1, keepdim=True).clamp_min(1e-12).rsqrt()
         return OrientedDeformation(points[..., None, :] + shift, ends, grid)
 
-    def loss(self, moving: Tensor, fixed: Tensor) -> Tensor:
-        directions, grid = self.table(), Grid.centred(fixed.shape, self.voxel_size)
-        velocity, basis = self(moving, fixed), harmonics(directions, self.order)
-        inner = _without_rim(fixed)
-        flow = self.integrate(velocity, Grid.centred(inner.shape, self.voxel_size), directions)
-        warped = resample_oriented(basis @ moving.mT, grid, directions, flow, order=self.order)
-        mismatch = self._mismatch(warped.mT, inner @ basis.T)
+    def _through(self, features: Tensor, flow: OrientedDeformation) -> Tensor:
+        """Return the signal (..., shells, N) that a flow reads from features."""
+        table = self.table()
+        signal = harmonics(table, self.order) @ features.mT
+        return resample_oriented(signal, self.grid_of(features), table, flow, order=self.order).mT
+
+    def warped(self, features: Tensor, velocity: Tensor) -> Tensor:
+        flow = self.integrate(velocity, self.grid_of(features), self.table())
+        # Zeros from beyond a window would look like an edge of the brain.
+        half = features.new_tensor(features.shape[:3]).sub(1) * self.voxel_size / 2
+        flow = replace(flow, positions=flow.positions.clamp(-half, half))
+        return self._through(features, flow) @ fit_matrix(self.table(), self.order).T
+
+    def cost(self, velocity: Tensor, moving: Tensor, fixed: Tensor) -> tuple[Tensor, Deformation]:
+        table, inner = self.table(), _without_rim(fixed)
+        flow = self.integrate(velocity, self.grid_of(inner), table)
+        wanted = inner @ harmonics(table, self.order).T
+        mismatch = self._mismatch(self._through(moving, flow), wanted)
         unevenness, size = self._penalties(velocity)
-        return mismatch + self.smoothness * unevenness + self.magnitude * size
+        return mismatch + self.smoothness * unevenness + self.magnitude * size, flow.mean()
 
     def _mismatch(self, warped: Tensor, fixed: Tensor) -> Tensor:
         """Return the data term for two signals (X, Y, Z, shells, N)."""
@@ -180,9 +207,11 @@ class Steerable(RegistrationNetwork):
         return over_space + over_directions, steps.square().sum(-1).mean()
 
     def flows(self, moving: Tensor, fixed: Tensor, grid: Grid) -> tuple[Deformation, Deformation]:
-        velocity, directions = self(moving, fixed), self.table()
-        there, back = (self.integrate(v, grid, directions).mean() for v in (velocity, -velocity))
-        return with_inverse(there.displacement, back.displacement, grid)
+        velocity, directions = self.believed(moving, fixed), self.table()
+        back = self.integrate(-velocity, grid, directions).mean()
+        whole = self.integrate(velocity, grid, directions)
+        there, back = with_inverse(whole.mean().displacement, back.displacement, grid)
+        return MeanFlow(there.positions, grid, whole.anywhere(directions, self.order)), back
 
 
 class CoupledSteerable(Steerable):

@@ -13,6 +13,7 @@ from dwigeom.models.registration.base import VelocityNetwork
 from dwigeom.nn import UNet, roughness
 from dwigeom.signal import fit_tensors, fractional_anisotropy, smooth
 from dwigeom.signal.smoothing import fade_rim
+from dwigeom.warp import Deformation
 
 _CONTRAST = 0.2  # about the root mean square of FA over a brain
 
@@ -28,6 +29,11 @@ class VoxelMorph(VelocityNetwork):
         blur: the standard deviation of a Gaussian on FA, in mm.
         smoothness: the price of ‖∇v‖².
         squarings: of the flow.
+        passes: how many times the network looks.
+        swap: once trained, look with the scans exchanged too, and take half the difference.
+        doubt: in mm. A velocity of this size over the brain is halved, and a smaller one fades.
+        labels: the price of a mismatch of the deep structures, where training has their labels.
+        swelling: the price of (log det J)².
     """
 
     def __init__(
@@ -37,11 +43,20 @@ class VoxelMorph(VelocityNetwork):
         blur: float = 1.5,
         smoothness: float = 0.004,
         squarings: int = 4,
+        passes: int = 1,
+        swap: bool = False,
+        doubt: float = 0.0,
+        labels: float = 0.0,
+        swelling: float = 0.0,
     ) -> None:
         check_widths(channels=channels)
-        super().__init__(voxel_size, squarings, blur=blur, smoothness=smoothness)
+        prices = {"smoothness": smoothness, "labels": labels, "swelling": swelling}
+        super().__init__(voxel_size, squarings, passes, swap, blur=blur, doubt=doubt, **prices)
         self.blur, self.smoothness = blur, smoothness
         self.unet = UNet(2, 3, channels)
+
+    def input_settings(self) -> object:
+        return "FA", self.blur
 
     def features(self, scan: Scan) -> Tensor:
         weight = self.unet.head.weight
@@ -59,9 +74,13 @@ class VoxelMorph(VelocityNetwork):
         steps = self.unet(mean_and_difference[None] / _CONTRAST)
         return self.voxel_size * steps[0].movedim(0, -1)
 
-    def loss(self, moving: Tensor, fixed: Tensor) -> Tensor:
-        grid = Grid.centred(fixed.shape, self.voxel_size)
-        velocity = self._velocity(moving, fixed, grid)
-        points = grid.points(dtype=fixed.dtype, device=fixed.device) + velocity.displacement(grid)
-        mismatch = (sample(moving, grid, points, outside="border") - fixed).square().mean()
-        return mismatch + self.smoothness * roughness(velocity.values, velocity.grid)
+    def warped(self, features: Tensor, velocity: Tensor) -> Tensor:
+        grid = self.grid_of(features)
+        return sample(features, grid, self._flow(velocity, grid).positions, outside="border")
+
+    def cost(self, velocity: Tensor, moving: Tensor, fixed: Tensor) -> tuple[Tensor, Deformation]:
+        grid = self.grid_of(fixed)
+        flow = self._flow(velocity, grid)
+        mismatch = (sample(moving, grid, flow.positions, outside="border") - fixed).square().mean()
+        unevenness = roughness(velocity, self._field(velocity, grid).grid)
+        return mismatch + self.smoothness * unevenness, flow

@@ -47,6 +47,8 @@ TISSUE_OF = tuple(kind.tissue for kind in KINDS for _ in kind.numbers)
 KIND_OF = tuple(place for place, kind in enumerate(KINDS) for _ in kind.numbers)
 SIDE_OF = tuple(side for kind in KINDS for side in ((0, 1) if len(kind.numbers) == 2 else (2,)))
 MIRRORED = tuple(NUMBERS.index(number) for kind in KINDS for number in reversed(kind.numbers))
+# Left and right: the lateral ventricles, brain stem, four nuclei, hippocampus and amygdala.
+DEEP = (4, 43, 16, 16, 10, 49, 11, 50, 12, 51, 13, 52, 17, 53, 18, 54)
 MIDDLE = (0.0, -18.0, 4.0)  # of a brain in MNI space
 
 

@@ -1,0 +1,66 @@
+"""The examples of a registration network: two scans on one grid."""
+
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dwigeom.models import RegistrationNetwork
+from dwigeom.training.prepared import Prepared
+from dwigeom.training.recipe import Recipe
+
+_OPEN = 64  # subjects whose files stay mapped
+
+
+class Pairs:
+    """The (moving, fixed) features of a run, and then their ideal ones and labels if they have any.
+
+    Example n depends on the seed and on n alone. That is all it takes for a resumed run, or one
+    on more processes, to see the same data.
+    """
+
+    def __init__(self, prepared: Prepared, model: RegistrationNetwork, recipe: Recipe) -> None:
+        self.prepared, self.model, self.recipe = prepared, model, recipe
+        self.cohort, self.repeats = prepared.cohort, prepared.cohort._repeats
+        self.epoch, self.held_out = len(self.cohort.train), len(self.cohort.validation)
+        self.arrays = lru_cache(_OPEN)(self._arrays)
+
+    def _arrays(self, name: str) -> list[np.ndarray]:
+        arrays = [self.prepared.features(name, self.model)]
+        if name in self.repeats:
+            arrays.append(self.prepared.features(name, self.model, "ideal_"))
+            arrays += self.prepared.read(name, "structures")
+        return arrays
+
+    def _example(self, moving: str, fixed: str, box: tuple[slice, ...] = ()) -> tuple[Tensor, ...]:
+        dtype = next(self.model.parameters()).dtype
+        pairs = zip(self.arrays(moving), self.arrays(fixed), strict=True)
+        tensors = [torch.from_numpy(array[box].copy()) for pair in pairs for array in pair]
+        return tuple(x.to(dtype) if x.is_floating_point() else x for x in tensors)
+
+    def _names(self, epoch: int, place: int) -> tuple[str, str]:
+        data, train = self.recipe.data, self.cohort.train
+        random = np.random.default_rng([self.recipe.training.seed, epoch])
+        moving, fixed = train[random.permutation(self.epoch)[place]], self.cohort.reference
+        if data.pairs == "any" or self.repeats:
+            others = [] if self.repeats else [fixed]  # the reference has no ideal twin
+            others += [name for name in train if name != moving]
+            fixed = others[random.integers(len(others), size=self.epoch)[place]]
+        if random.random(self.epoch)[place] < data.repeats:
+            fixed = self.repeats.get(moving, fixed)
+        return moving, fixed
+
+    def train(self, index: int) -> tuple[Tensor, ...]:
+        epoch, place = divmod(index, self.epoch)
+        moving, fixed = self._names(epoch, place)
+        if not (size := self.recipe.training.crop):
+            return self._example(moving, fixed)
+        room = np.maximum(np.array(self.arrays(moving)[0].shape[:3]) - size, 0)
+        corner = np.random.default_rng([self.recipe.training.seed, epoch, place]).integers(room + 1)
+        return self._example(moving, fixed, tuple(slice(start, start + size) for start in corner))
+
+    def validation(self, index: int) -> tuple[Tensor, ...]:
+        names = self.cohort.validation
+        fixed = names[index - 1] if self.repeats else self.cohort.reference
+        return self._example(names[index], fixed)
