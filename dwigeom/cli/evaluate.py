@@ -33,10 +33,11 @@ def _named(words: list[str]) -> dict[str, str]:
     return folders
 
 
-def _summary(values: list[float]) -> str:
-    if len(values) < 2:
-        return f"{values[0]:.3f}" if values else "-"
-    return f"{mean(values):.3f} ({stdev(values):.3f})"
+def _summary(values: list[float], subjects: int) -> str:
+    if not values:
+        return "-"
+    spread = f" ({stdev(values):.3f})" if len(values) > 1 else ""
+    return f"{mean(values):.3f}{spread}" + f" n={len(values)}" * (len(values) < subjects)
 
 
 def _report(rows: list[dict[str, Any]]) -> None:
@@ -48,11 +49,12 @@ def _report(rows: list[dict[str, Any]]) -> None:
             scores = figures.setdefault(key, {method: {} for method in methods})
             if value is not None:
                 scores[row["method"]][row["subject"]] = value
-    print(f"mean (sd) over {len({row['subject'] for row in rows})} test subjects")
+    count = len({row["subject"] for row in rows})
+    print(f"mean (sd) over {count} test subjects")
     width = max(map(len, figures)) + 2
     print(" " * width + "".join(f" {method:>17}" for method in methods))
     for key, scores in figures.items():
-        cells = (_summary(list(own.values())) for own in scores.values())
+        cells = (_summary(list(own.values()), count) for own in scores.values())
         print(f"{key:<{width}}" + "".join(f" {cell:>17}" for cell in cells))
     for key in _PAIRED:
         if lines := list(_differences(figures.get(key, {}))):
@@ -65,7 +67,7 @@ def _differences(scores: Scores) -> Iterator[str]:
             gap, low, high = paired_interval(
                 *([scores[m][n] for n in both] for m in (second, first))
             )
-            yield f"{second + ' - ' + first:<34}{gap:+8.3f}  [{low:+.3f}, {high:+.3f}]"
+            yield f"{second + ' - ' + first:<34}{gap:+8.3f}  [{low:+.3f}, {high:+.3f}]  n={len(both)}"
 
 
 def run(options: Namespace) -> None:
@@ -90,6 +92,6 @@ def run(options: Namespace) -> None:
         write_table(output, rows)
     _report(rows)
     if options.scans and all(row["segmented_dice"] is None for row in rows):
-        print(f"warped scans: {options.scans}; run TractSeg on each, then this command again")
+        print(f"warped scans: {options.scans}; run TractSeg on each, then this again with --force")
     if output:
         print(f"per subject: {output}")

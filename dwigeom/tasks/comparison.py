@@ -1,6 +1,5 @@
 """The papers' table: a cohort's test subjects, registered by us and by other programs."""
 
-import hashlib
 import json
 import re
 import shutil
@@ -29,10 +28,11 @@ from dwigeom.signal.mask import masked
 from dwigeom.tasks.mrregister import mrregister
 from dwigeom.tasks.registration import Registration, register
 from dwigeom.tasks.scores import mean_of, score_anatomy, score_registration
+from dwigeom.training.prepared import pair_key
 from dwigeom.warp import Deformation, resample_scan
 
 _FIELD = "deformation.nii.gz"
-_SAME = 0.1  # mm by which two runs of one method may differ
+_SAME = 0.05  # mm by which two runs of one method may differ, on average over the brain
 
 
 class _Result(NamedTuple):
@@ -76,6 +76,8 @@ class Comparison:
     @cached_property
     def fixed(self) -> Subject:
         reference = self.cohort[self.cohort.reference]
+        if self.scans and not reference.bundles:
+            warn(f"{self.cohort.reference}: has no bundles to score the warped scans' against")
         return replace(reference, scan=masked(reference.scan)[0])
 
     def ours(self, model: Any, baselines: bool) -> dict[str, Method]:
@@ -95,9 +97,9 @@ class Comparison:
         return {"mrregister": self._mrregister} if shutil.which("mrregister") else {}
 
     def _mrregister(self, name: str, moving: Subject) -> _Result | None:
-        stamps = [self.cohort._stamp(subject) for subject in (name, self.cohort.reference)]
-        key = hashlib.sha256(repr((stamps, shutil.which("mrregister"))).encode()).hexdigest()
-        folder = cache_folder() / "mrregister" / key[:24]
+        program = Path(str(shutil.which("mrregister")))
+        key = pair_key(self.cohort, name, str(program), program.stat().st_mtime_ns)
+        folder = cache_folder() / "mrregister" / key
         if not (folder / "seconds.json").exists():
             with tempfile.TemporaryDirectory() as scratch:
                 fixed = write_scan(self.fixed.scan, Path(scratch, "fixed"))
@@ -159,7 +161,7 @@ class Comparison:
                 write_scan(ours.warped if ours else resample_scan(moving, deformation), scratch)
                 deformation.save(scratch / _FIELD)
         gaps = self._read(folder / _FIELD).positions - deformation.positions.cpu()
-        if gaps.norm(dim=-1).nanmean() > _SAME:
+        if gaps[torch.tensor(np.array(scan.mask))].norm(dim=-1).nanmean() > _SAME:
             raise InputError(f"{folder}: holds a scan that was warped otherwise; use a new folder")
         found, overlaps = tractseg_files([folder])[0], {}
         for name, theirs in self.fixed.bundles.items() if found else ():

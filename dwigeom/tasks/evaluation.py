@@ -90,7 +90,9 @@ def evaluate(
         if method in methods:
             raise InputError(f"{folder}: give it another name, as the table has {method} already")
         methods[method] = comparison.saved(method, folder, names)
-    return [row for name in bar for row in comparison.rows(name, methods)]
+    rows = [row for name in bar for row in comparison.rows(name, methods)]
+    empty = dict.fromkeys(key for row in rows for key in row)  # a subject may lack an annotation
+    return [empty | row for row in rows]
 
 
 def _warn_unless_held_out(

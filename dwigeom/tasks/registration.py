@@ -84,7 +84,7 @@ class Registration:
             points = _displace(flows[1], points)
         return Deformation(points, grid)
 
-    @cached_property
+    @property
     def carry(self) -> Carry:
         """The pull-back of Ω, as a function from fixed points and directions (P, 3) to moving ones.
 

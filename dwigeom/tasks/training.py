@@ -84,13 +84,13 @@ def _open(
 
 def _with_its_choice(recipe: Recipe, cohort: Cohort, begun: Path | None) -> Recipe:
     """Settle what chooses the weights. A run that has `begun` keeps the score in its log."""
-    choose_by = recipe.training.choose_by
+    choose_by, judged = recipe.training.choose_by, (cohort.reference, *cohort.validation)
     if choose_by == "loss":
         return recipe
     if begun:
         choose_by = load_recipe(begun).training.choose_by
-    elif not cohort[cohort.reference].orientations:
-        warn(f"{cohort.reference}: has no orientation maps, so the loss will choose the weights")
+    elif bare := next((name for name in judged if not cohort[name].orientations), None):
+        warn(f"{bare}: has no orientation maps, so the loss will choose the weights")
         choose_by = "loss"
     return replace(recipe, training=replace(recipe.training, choose_by=choose_by))
 
@@ -99,6 +99,8 @@ def _pairs(
     cohort: Cohort, model: Any, recipe: Recipe, accelerator: "Accelerator", progress: bool
 ) -> Pairs:
     """Align and cache the subjects, each process its share."""
+    if not cohort._repeats and (recipe.model.get("labels") or recipe.data.repeats):
+        warn('model.labels and data.repeats do nothing unless data.source is "visits"')
     prepared = Prepared(cohort, model.voxel_size, recipe.data.shape, accelerator.device)
     with accelerator.main_process_first():
         prepared.ensure(cohort.reference)

@@ -33,10 +33,9 @@ def write_table(path: Path, rows: list[dict[str, Any]]) -> None:
 
     with atomic(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        keys = dict.fromkeys(key for row in rows for key in row)
-        writer.writerow(map(cell, keys))
+        writer.writerow(rows[0].keys())
         for row in rows:
-            writer.writerow(cell(row.get(key)) for key in keys)
+            writer.writerow(cell(value) for value in row.values())
 
 
 @contextmanager

@@ -28,6 +28,12 @@ def _hashed(*facts: object) -> str:
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:24]
 
 
+def pair_key(cohort: Cohort, name: str, *settings: object) -> str:
+    """Name a cached result that depends on a subject, the reference and some `settings`."""
+    stamps = [cohort._stamp(subject) for subject in (name, cohort.reference)]
+    return _hashed(_CACHE_FORMAT, __version__, stamps, *settings)
+
+
 def _packed(scan: Scan, prefix: str) -> dict[str, np.ndarray]:
     scan, mask = masked(scan)
     signal = scan.data[mask] / max(float(np.median(scan.b0[mask])), 1e-30)
@@ -57,8 +63,7 @@ class Prepared:
         self.cohort, self.voxel_size, self.shape, self.device = cohort, voxel_size, shape, device
 
     def _path(self, name: str) -> Path:
-        stamps = [self.cohort._stamp(subject) for subject in (name, self.cohort.reference)]
-        key = _hashed(_CACHE_FORMAT, __version__, stamps, self.voxel_size, self.shape)
+        key = pair_key(self.cohort, name, self.voxel_size, self.shape)
         return cache_folder() / "prepared" / f"{key}.npz"
 
     @cached_property

@@ -53,6 +53,8 @@ class Data:
         _at_least(self.train, "data.", scans=self.scans)
         if not 0 <= self.repeats <= 1:
             raise InputError(f"data.repeats must be a share from 0 to 1, not {self.repeats}")
+        if self.source == "visits":
+            self._check_visits()
         if self.directions is not None and not 6 <= self.directions <= 256:
             raise InputError(f"data.directions must be from 6 to 256, not {self.directions}")
         total = self.train + self.validation + self.test
@@ -62,6 +64,15 @@ class Data:
             sizes_fit = all(8 <= size <= 512 for size in self.shape)
             if len(self.shape) != 3 or not sizes_fit:
                 raise InputError(f"data.shape must be three sizes from 8 to 512, not {self.shape}")
+
+    def _check_visits(self) -> None:
+        if self.target != "tissue":
+            raise InputError('"visits" have no lesions, so leave out data.target')
+        if self.scans is not None and (self.scans % 2 or self.scans < 2 * self.train):
+            raise InputError(
+                f"data.scans must be an even number of at least {2 * self.train}, as each "
+                f"person visits twice, not {self.scans}"
+            )
 
 
 @dataclass(frozen=True, kw_only=True)

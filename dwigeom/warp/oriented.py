@@ -6,6 +6,7 @@ for its antipode too: there scalars and spatial vectors are the same, and tangen
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -40,14 +41,15 @@ class OrientedDeformation:
         grid = self.grid
         start = grid.points(dtype=table.dtype, device=table.device)[..., None, :]
         field = _as_field(self.positions - start, table.expand_as(self.directions), self.directions)
-        field = fit_matrix(table, order) @ field
+        return partial(_read, fit_matrix(table, order) @ field, grid, order)
 
-        def carry(points: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
-            local = sample(field, grid, points, outside="border")
-            shift, axis = (local * harmonics(directions, order)[..., None]).sum(-2).split(3, -1)
-            return points + shift, exp(directions, torch.linalg.cross(axis, directions))
 
-        return carry
+def _read(
+    field: Tensor, grid: Grid, order: int, points: Tensor, directions: Tensor
+) -> tuple[Tensor, Tensor]:
+    local = sample(field, grid, points, outside="border")
+    shift, axis = (local * harmonics(directions, order)[..., None]).sum(-2).split(3, -1)
+    return points + shift, exp(directions, torch.linalg.cross(axis, directions))
 
 
 def _as_field(shift: Tensor, start: Tensor, end: Tensor) -> Tensor:

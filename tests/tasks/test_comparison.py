@@ -1,4 +1,5 @@
 import csv
+import pickle
 import shutil
 from dataclasses import replace
 
@@ -74,6 +75,7 @@ def test_weights_are_chosen_by_the_alignment_that_evaluate_gives(home):
     model, cohort = models.load(home / "run"), datasets.folder_cohort(home / "hcp")
     moving, fixed = cohort["103"], cohort["100"]
     result = dwigeom.register(moving.scan, fixed.scan, model=model)
+    result = pickle.loads(pickle.dumps(result))  # as a pool of processes would
     scores = tasks.score_anatomy(moving, fixed, result.deformation, result.carry)
     assert 0.2 < scores["alignment"] < 0.9
     assert 1 - model.provenance["validation_loss"] == pytest.approx(scores["alignment"], abs=0.1)
@@ -123,7 +125,7 @@ def test_other_programs_and_segmented_scans_join_the_table(home, tmp_path, capsy
         save_image(path, mask * (name != tract), grid.affine)
     scored = {key: row["segmented_dice"] for key, row in evaluate().items()}
     assert float(scored.pop(("101", "steerable"))) == pytest.approx(2 / 3)
-    assert not any(scored.values())
+    assert not any(scored.values()) and "0.667 n=1" in capsys.readouterr().out
 
     Deformation(grid.points() + 1, grid).save(tmp_path / "still/101.nii.gz")
     options = {"deformations": {"still": tmp_path / "still"}, "scans": tmp_path / "scans"}

@@ -23,11 +23,13 @@ TABLES = {
 
 
 @pytest.fixture(scope="module")
-def pairs(anatomy):
+def pairs(anatomy, tmp_path_factory):
+    cache = tmp_path_factory.mktemp("pairs")
     recipe = parse_recipe(TABLES, "the test")
     prepared = Prepared(open_cohort(recipe), 7.0, None, torch.device("cpu"))
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("DWIGEOM_OFFLINE", "1")
+        patch.setattr("dwigeom.training.prepared.cache_folder", lambda: cache)
         yield Pairs(prepared, recipe.build(), recipe)
 
 
@@ -87,6 +89,8 @@ def test_a_network_trains_on_visits(pairs, tmp_path):
     ("change", "message"),
     [
         ({"data": {"repeats": 2}}, "a share from 0 to 1"),
+        ({"data": {"scans": 3}}, "an even number"),
+        ({"data": {"target": "lesions"}}, "no lesions"),
         ({"training": {"choose_by": "orientations"}}, "no orientation maps"),
     ],
 )

@@ -215,7 +215,7 @@ def visits_cohort(cohort: Cohort, scans: int, seed: int, finest: float) -> Cohor
 
         return Subject(replace(example.scan, name=name), people.SOURCE, _ideal=ideal)
 
-    train = named(cohort.train, (scans + 1) // 2)
+    train = named(cohort.train, scans // 2)
     validation = named(cohort.validation, len(cohort.validation))
     return replace(
         cohort,

@@ -103,7 +103,10 @@ class RandomScan:
         return places * sample(self._shown, own, points, nearest=True)[..., None]
 
     def ideal(self, grid: Grid) -> Scan:
-        """Return the same brain on any grid, with no noise, the typical contrast and one table."""
+        """Return the same brain on any grid, with no noise, the typical contrast and one table.
+
+        Here distortion turns the fibres too, so that the true warp between two such scans fits.
+        """
         anatomy = self._anatomy.on(grid)
         positions, table = anatomy.warp.positions, gradient_table({1000: 15})
         places = materials.material_of(anatomy.labels(positions, grid))

@@ -69,7 +69,7 @@ class Steerable(VelocityNetwork):
         passes: how many times the network looks.
         swap: once trained, look with the scans exchanged too, and take half the difference.
         doubt: in mm. A velocity of this size over the brain is halved, and a smaller one fades.
-        labels: the price of a mismatch of the deep structures, where training has their labels.
+        labels: the price of a mismatch of the deep structures, when training on "visits".
         swelling: the price of (log det J)².
     """
 
