@@ -67,7 +67,8 @@ def _differences(scores: Scores) -> Iterator[str]:
             gap, low, high = paired_interval(
                 *([scores[m][n] for n in both] for m in (second, first))
             )
-            yield f"{second + ' - ' + first:<34}{gap:+8.3f}  [{low:+.3f}, {high:+.3f}]  n={len(both)}"
+            label = f"{second} - {first}"
+            yield f"{label:<34}{gap:+8.3f}  [{low:+.3f}, {high:+.3f}]  n={len(both)}"
 
 
 def run(options: Namespace) -> None:
