@@ -17,7 +17,7 @@ book: $(READY)
 test: $(READY)
 	$(THREADS) $(BIN)/python $(PYTEST) -m 'not slow'
 
-# The GPU kernels, killed commands, and the pages of `make book` in a browser.
+# The GPU kernels, killed commands, tables of other programs, and the pages of `make book` in a browser.
 test-slow: $(READY)
 	$(THREADS) $(BIN)/python $(PYTEST) -m slow
 

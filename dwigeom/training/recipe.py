@@ -146,7 +146,7 @@ def parse_recipe(table: Any, source: object) -> Recipe:
         recipe = Recipe(**check_settings(Recipe, table))
         with torch.device("meta"):
             model = recipe.build()
-        if isinstance(model, models.RegistrationNetwork):
+        if model.name in models.names("registration"):
             _at_least(8, "training.", crop=recipe.training.crop)
         elif recipe.training.choose_by != "loss":
             raise InputError(f"training.choose_by is for registration, not {model.name}")

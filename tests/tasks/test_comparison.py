@@ -94,6 +94,7 @@ def test_a_run_without_maps_chooses_by_loss_and_keeps_to_that(home, tmp_path):
     assert again.log == first.log and first.log[0]["validation_loss"] < 0.1
 
 
+@pytest.mark.slow
 def test_other_programs_and_segmented_scans_join_the_table(home, tmp_path, capsys):
     cohort = datasets.folder_cohort(home / "hcp")
     fixed = cohort["100"]
@@ -142,6 +143,7 @@ def test_wrong_deformations_are_refused_before_any_work(home, tmp_path, name, me
         dwigeom.evaluate(home / "run", deformations={name: tmp_path})
 
 
+@pytest.mark.slow
 def test_mrregister_gets_a_row_and_is_run_once(home, mrtrix, monkeypatch):
     options = {"baselines": False, "mrregister": True, "limit": 1}
     network, peer = dwigeom.evaluate(home / "run", **options)

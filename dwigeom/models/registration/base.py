@@ -90,7 +90,7 @@ class VelocityNetwork(RegistrationNetwork):
         velocity = self.velocity(moving, fixed)
         if not self.doubt:
             return velocity
-        shape = velocity.shape[:3]
+        shape = velocity.shape[0], velocity.shape[1], velocity.shape[2]
         brain = fixed.reshape(1, *fixed.shape[:3], -1).any(-1).to(velocity)
         brain = torch.nn.functional.adaptive_avg_pool3d(brain, shape)[0]
         squares = velocity[..., :3].square().sum(-1).reshape(*shape, -1).mean(-1)
