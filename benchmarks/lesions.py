@@ -22,7 +22,7 @@ CNNS = [
     ({}, {}),
     ({"widths": (16,) * 5, "directions": 12}, {"learning_rate": 3e-3}),
     ({}, {"epochs": 10, "examples": 15}),  # on few scans, longer runs learn them by heart
-    ({}, {"examples": 400}),  # about as long as pq takes; turned heads are slow to learn
+    ({}, {"examples": 400}),  # turned heads are slow to learn
 ]
 VARIANTS = {"pq-tensor-field": [({}, {"epochs": 8})], "lesion-cnn": CNNS, "augmented-cnn": CNNS}
 Rule = Callable[[datasets.Subject], np.ndarray]

@@ -172,6 +172,7 @@ def plot_slices(
                 ax.tick_params(labelleft=False)
             if index + columns < len(panels) and panels[index + columns][0] == plane:
                 ax.set_xlabel("")
+                ax.tick_params(labelbottom=False)
     except ValueError:
         plt.close(figure)
         raise
