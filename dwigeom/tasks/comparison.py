@@ -77,13 +77,14 @@ class Comparison:
     def fixed(self) -> Subject:
         reference = self.cohort[self.cohort.reference]
         if self.scans and not reference.bundles:
-            warn(f"{self.cohort.reference}: has no bundles to score the warped scans' against")
+            warn(f"{self.cohort.reference}: has no bundles to score the warped scans against")
         return replace(reference, scan=masked(reference.scan)[0])
 
     def ours(self, model: Any, baselines: bool) -> dict[str, Method]:
         def method(_: str, moving: Subject, **options: Any) -> _Result:
+            fixed = self.fixed.scan  # read on first use, which is no part of a method's time
             start = time.perf_counter()
-            found = register(moving.scan, self.fixed.scan, device=self.device, **options)
+            found = register(moving.scan, fixed, device=self.device, **options)
             return _Result(found.deformation, time.perf_counter() - start, found)
 
         network = partial(method, model=model, whole_flow=isinstance(model, Steerable))
