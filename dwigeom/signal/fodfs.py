@@ -114,17 +114,27 @@ def fit_fodfs(scan: Scan, order: int = 8, *, device: torch.device | str | None =
     return fits.new_zeros(*brain.shape, fits.shape[1]).index_put_(index, fits)
 
 
-def root_density(fodfs: Tensor, directions: Tensor, floor: float = 0.1) -> Tensor:
+def root_density(
+    fodfs: Tensor, directions: Tensor, floor: float = 0.1, ballast: float = 0.0
+) -> Tensor:
     """Turn fODFs (..., K) into points (..., M) on a sphere: roots of densities over `directions`.
 
     A uniform fODF with the integral `floor` is added first. So an empty voxel is the uniform
     point, a nearly empty one lies near it, and the root has a finite slope.
+
+    A density forgets how large its fODF was, so grey matter and fluid look alike. With `ballast`,
+    a last sample holds that much more mass in every voxel, and its share tells the size.
 
     >>> root_density(torch.zeros(15), hemisphere(4))
     tensor([0.5000, 0.5000, 0.5000, 0.5000])
     """
     if floor <= 0:
         raise ValueError(f"floor must be positive, not {floor}")
+    if ballast < 0:
+        raise ValueError(f"ballast must be zero or more, not {ballast}")
     basis = harmonics(directions, order_of(fodfs))
     density = (fodfs @ basis.T).relu() + floor / (4 * math.pi)
+    if ballast:
+        mass = ballast * len(directions) / (4 * math.pi)
+        density = torch.nn.functional.pad(density, (0, 1), value=mass)
     return (density / density.sum(-1, keepdim=True)).sqrt()

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from dwigeom.models import Network
+from dwigeom.nn import FieldNorm
 from dwigeom.training.checkpoints import State
 from dwigeom.training.muon import Muon
 from dwigeom.training.recipe import Training
@@ -102,6 +103,8 @@ def fit(
     ) as bar:
         for step in range(steps_done + 1, last_step + 1):
             state.model.train()
+            if training.freeze_norms and step > training.freeze_norms * steps_per_epoch:
+                _freeze_norms(state.model)
             batch = range((step - 1) * training.batch, step * training.batch)
             loss = _accumulate_gradients(objective, examples, batch, training, accelerator)
             _require_finite(loss, "loss", step, state)
@@ -120,6 +123,13 @@ def fit(
                 losses.clear()
                 bar.set_postfix(validation=state.log[-1]["validation_loss"], refresh=False)
             bar.update()
+
+
+def _freeze_norms(model: nn.Module) -> None:
+    """Make the norms use their running statistics, as they will on a whole scan."""
+    for module in model.modules():
+        if isinstance(module, FieldNorm | nn.BatchNorm1d | nn.BatchNorm3d):
+            module.eval()
 
 
 def _accumulate_gradients(

@@ -86,6 +86,7 @@ class Training:
     optimiser: Literal["adam", "nesterov", "muon"] = "adam"
     schedule: Literal["constant", "cosine"] = "constant"
     halve_every: int | None = None
+    freeze_norms: int | None = None
     validate_every: int = 1
     choose_by: Literal["loss", "orientations"] = "loss"
     max_steps: int | None = None
@@ -103,6 +104,7 @@ class Training:
             1e-12, "training.", learning_rate=self.learning_rate, gain=self.gain, clip=self.clip
         )
         _at_least(0, "training.", seed=self.seed, fan_in_power=self.fan_in_power)
+        _at_least(1, "training.", freeze_norms=self.freeze_norms)
 
     def rate(self, epochs_done: float) -> float:
         """Return the learning rate. The cosine warms up over the first 3% of the run."""

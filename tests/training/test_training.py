@@ -69,6 +69,22 @@ def test_training_lowers_the_loss_and_logs_it(run):
     assert_close(loaded.state_dict(), run.model.state_dict(), atol=0, rtol=0)
 
 
+def test_frozen_norms_keep_their_statistics_while_the_weights_go_on(home):
+    model = {"name": "steerable", "scalars": [1, 1], "vectors": [1, 1], "voxel_size": 8.0}
+    ends = []
+    for number, (epochs, frozen) in enumerate([(1, None), (2, 1), (2, None)]):
+        recipe = changed(
+            home, epochs=epochs, freeze_norms=frozen, batch=3, crop=8, schedule="constant"
+        )
+        folder = train(replace(recipe, model=model), home / f"norms-{number}").folder
+        ends.append(final(folder))
+    first, frozen, free = ends
+    variance, weight = (f"model/unet.stem.norm.{part}" for part in ("variance", "weight"))
+    assert torch.equal(frozen[variance], first[variance])
+    assert not torch.equal(frozen[weight], first[weight])
+    assert not torch.equal(free[variance], first[variance])
+
+
 @pytest.mark.parametrize("name", models.names())
 def test_every_quick_recipe_gets_an_optimiser_with_rates_by_fan_in(name):
     recipe = load_recipe(f"{name}-quick")

@@ -15,6 +15,8 @@ from dwigeom.signal import smooth
 from dwigeom.warp import Deformation
 from dwigeom.warp.velocity import Velocity
 
+_TRAINED = 4  # the most passes in a training step: later ones see much the same, and cost more
+
 
 class RegistrationNetwork(Network):
     """A network that predicts the flow between two affinely aligned scans, one pair at a time."""
@@ -98,14 +100,14 @@ class VelocityNetwork(RegistrationNetwork):
         return velocity * fourth / (fourth + self.doubt**4)
 
     def loss(self, moving: Tensor, fixed: Tensor, *ideal: Tensor) -> Tensor:
-        """Return the training loss for one pair. Training stops after a random number of passes.
+        """Return the training loss for one pair. Training takes one to four passes, at random.
 
         `ideal` is the features of the same two brains without their scanners' faults, which are
         then the ones compared, and their structures (X, Y, Z) in FreeSurfer's numbers.
         """
         passes = self.passes
         if self.training and passes > 1:
-            passes = 1 + int(torch.randint(passes, (), device="cpu"))
+            passes = 1 + int(torch.randint(min(passes, _TRAINED), (), device="cpu"))
         velocity = self.velocity(moving, fixed, passes)
         loss, flow = self.cost(velocity, *ideal[:2] or (moving, fixed))
         if self.swelling:

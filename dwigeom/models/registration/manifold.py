@@ -70,6 +70,7 @@ class MVC(VelocityNetwork):
         labels: the price of a mismatch of the deep structures, when training on "visits".
         swelling: the price of (log det J)².
         standardise: give every scan's fODFs the same typical size and the same sharpness.
+        ballast: that of `signal.root_density`. It lets the network see how large an fODF is.
     """
 
     rank = 0
@@ -92,17 +93,19 @@ class MVC(VelocityNetwork):
         labels: float = 0.0,
         swelling: float = 0.0,
         standardise: bool = False,
+        ballast: float = 0.0,
     ) -> None:
         check_widths(head=head, channels=channels)
         require(head[-1] >= 2, "end in 2 or more channels, as one is its own mean", head=head)
         check_choice((1, 2), stride=stride)
         check_choice(range(2, 13, 2), order=order)
         check_directions(directions)
+        amounts = {"blur": blur, "doubt": doubt, "ballast": ballast}
         prices = {"smoothness": smoothness, "labels": labels, "swelling": swelling}
-        super().__init__(voxel_size, squarings, passes, swap, blur=blur, doubt=doubt, **prices)
+        super().__init__(voxel_size, squarings, passes, swap, **amounts, **prices)
         self.stride, self.order, self.directions = stride, order, directions
         self.blur, self.reorient, self.smoothness = blur, reorient, smoothness
-        self.standardise = standardise
+        self.standardise, self.ballast = standardise, ballast
         layers = [
             ManifoldConv(*pair, stride=1 if n else stride, padding=1, rank=self.rank)
             for n, pair in enumerate(pairwise([2, *head]))
@@ -126,7 +129,7 @@ class MVC(VelocityNetwork):
     def points(self, fodfs: Tensor) -> Tensor:
         """Return the root densities (..., M) of fODFs (..., K)."""
         directions = hemisphere(self.directions, dtype=fodfs.dtype, device=fodfs.device)
-        return root_density(fodfs, directions)
+        return root_density(fodfs, directions, ballast=self.ballast)
 
     def forward(self, moving: Tensor, fixed: Tensor) -> Tensor:
         distances = self.head(self.points(torch.stack([moving, fixed]))[None])

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dwigeom.geometry import Grid, harmonics, hemisphere
+from dwigeom.geometry import Grid, harmonics, hemisphere, polar_rotation
 from dwigeom.geometry.harmonics import fit_matrix, supported_order
 from dwigeom.io import Scan
 from dwigeom.models.base import check_bvals, check_directions, check_widths
@@ -24,6 +24,7 @@ from dwigeom.warp.velocity import b_spline, with_inverse
 
 _CONTRAST = 0.1  # about the spread of the attenuation over a brain at b = 1000
 _RIM = 2  # voxels at each face that the loss leaves out, as their partners may lie beyond the grid
+_SPREAD = 0.005  # per mm²: what positions that differ between directions add to the incoherence
 _EDGES = [[1, 1, 0], [1, -1, 0], [0, 1, 1], [0, 1, -1], [1, 0, 1], [-1, 0, 1]]
 
 
@@ -45,6 +46,18 @@ def _without_rim(values: Tensor) -> Tensor:
         if size > 4 * _RIM:
             values = values.narrow(axis, _RIM, size - 2 * _RIM)
     return values
+
+
+def _incoherence(flow: OrientedDeformation, table: Tensor, fixed: Tensor) -> Tensor:
+    """Return how far a flow on Ω is from that of a warp of R³ under finite strain.
+
+    A turn counts by the power of the `fixed` anisotropy, since an isotropic signal cannot show it.
+    """
+    mean = flow.mean()
+    implied = table @ polar_rotation(mean.jacobian()).mT
+    turns = (flow.directions - implied).square().sum(-1).mean(-1)
+    spread = (flow.positions - mean.positions[..., None, :]).square().sum(-1)
+    return (turns * fixed[..., 1:].square().sum((-2, -1))).mean() + _SPREAD * spread.mean()
 
 
 class Steerable(VelocityNetwork):
@@ -71,6 +84,9 @@ class Steerable(VelocityNetwork):
         doubt: in mm. A velocity of this size over the brain is halved, and a smaller one fades.
         labels: the price of a mismatch of the deep structures, when training on "visits".
         swelling: the price of (log det J)².
+        isotropy: the weight in the loss of each shell's mean over directions, against the rest.
+        coherence: the price of the flow on Ω straying from its mean, and from the turns that the
+            mean implies. It takes a Jacobian, in training only.
     """
 
     coupled = False
@@ -94,18 +110,22 @@ class Steerable(VelocityNetwork):
         doubt: float = 0.0,
         labels: float = 0.0,
         swelling: float = 0.0,
+        isotropy: float = 1.0,
+        coherence: float = 0.0,
     ) -> None:
         check_widths((2, 6), 256, scalars=scalars)
         check_widths(len(scalars), 256, vectors=vectors)
         check_bvals(bvals)
         check_directions(directions)
-        amounts = {"blur": blur, "doubt": doubt, "magnitude": magnitude, "smoothness": smoothness}
+        amounts = {"blur": blur, "doubt": doubt, "isotropy": isotropy, "coherence": coherence}
+        prices = {"smoothness": smoothness, "labels": labels, "swelling": swelling}
         super().__init__(
-            voxel_size, squarings, passes, swap, labels=labels, swelling=swelling, **amounts
+            voxel_size, squarings, passes, swap, magnitude=magnitude, **amounts, **prices
         )
         self.bvals, self.directions, self.standardise = tuple(bvals), directions, standardise
         self.blur, self.magnitude, self.smoothness = blur, magnitude, smoothness
         self.data_term, self.turn = loss, turn
+        self.isotropy, self.coherence = isotropy, coherence
         pairs = list(zip(scalars, vectors, strict=True))
         self.unet = SteerableUNet(2 * len(bvals), pairs, coupled=self.coupled)
 
@@ -188,12 +208,16 @@ class Steerable(VelocityNetwork):
         wanted = inner @ harmonics(table, self.order).T
         mismatch = self._mismatch(self._through(moving, flow), wanted)
         unevenness, size = self._penalties(velocity)
-        return mismatch + self.smoothness * unevenness + self.magnitude * size, flow.mean()
+        loss = mismatch + self.smoothness * unevenness + self.magnitude * size
+        if self.coherence:
+            loss = loss + self.coherence * _incoherence(flow, table, inner)
+        return loss, flow.mean()
 
     def _mismatch(self, warped: Tensor, fixed: Tensor) -> Tensor:
         """Return the data term for two signals (X, Y, Z, shells, N)."""
         bvals = np.repeat(self.bvals, fixed.shape[-1])
-        warped, fixed = warped.flatten(3), fixed.flatten(3)
+        spared = 1 - self.isotropy**0.5
+        warped, fixed = ((x - spared * x.mean(4, keepdim=True)).flatten(3) for x in (warped, fixed))
         if self.data_term == "mmd":
             return mmd_loss(warped, fixed, bvals).mean()
         return (warped - fixed).square().mean()

@@ -45,6 +45,21 @@ def test_a_second_pass_sees_the_first_one_s_warp(name):
     assert not torch.allclose(both, 2 * first, atol=1e-5)
 
 
+def test_training_takes_up_to_four_passes_and_validation_all():
+    model, moving, fixed = network("voxelmorph", passes=6)
+    looks = []
+    model.register_forward_hook(lambda *_: looks.append(1))
+
+    def count():
+        looks.clear()
+        model.loss(moving, fixed)
+        return len(looks)
+
+    assert count() == 6
+    model.train()
+    assert {count() for _ in range(24)} == {1, 2, 3, 4}
+
+
 @EACH
 def test_warped_features_follow_the_flow(name):
     model, moving, _ = network(name)
