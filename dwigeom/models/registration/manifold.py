@@ -46,6 +46,15 @@ def _start_as_cost_volume(first: ManifoldConv, *others: ManifoldConv) -> None:
             kernel[channel % 2, i : i + 2, j : j + 2, k : k + 2] += 1 / 8
 
 
+class _SamplesAsChannels(nn.Module):
+    """Map two scans' points (B, 2, X, Y, Z, M) to their mean and difference (B, 2M, X, Y, Z)."""
+
+    def forward(self, points: Tensor) -> Tensor:
+        moving, fixed = points.movedim(-1, 2).unbind(1)
+        mean = (moving + fixed) / 2
+        return torch.cat([mean - mean.mean(1, keepdim=True), 2 * (moving - fixed)], 1)
+
+
 class MVC(VelocityNetwork):
     """Manifold-valued convolutions on two fODF images, ManifoldFC, and a U-Net to a velocity.
 
@@ -53,7 +62,8 @@ class MVC(VelocityNetwork):
     squared distance between their root densities and the fixed ones.
 
     Args:
-        head: the channels after each manifold-valued layer.
+        head: the channels after each manifold-valued layer. With none, the densities' samples
+            are the channels of the U-Net's first convolution, which is a baseline.
         channels: the width of each level of the U-Net.
         stride: 2 makes the first layer halve the grid, in place of the U-Net, and takes the loss
             on that grid. That is an eighth of the work.
@@ -95,8 +105,9 @@ class MVC(VelocityNetwork):
         standardise: bool = False,
         ballast: float = 0.0,
     ) -> None:
-        check_widths(head=head, channels=channels)
-        require(head[-1] >= 2, "end in 2 or more channels, as one is its own mean", head=head)
+        check_widths((0, 8), head=head)
+        check_widths(channels=channels)
+        require(1 not in head[-1:], "end in 2 or more channels, as one is its own mean", head=head)
         check_choice((1, 2), stride=stride)
         check_choice(range(2, 13, 2), order=order)
         check_directions(directions)
@@ -110,9 +121,13 @@ class MVC(VelocityNetwork):
             ManifoldConv(*pair, stride=1 if n else stride, padding=1, rank=self.rank)
             for n, pair in enumerate(pairwise([2, *head]))
         ]
-        _start_as_cost_volume(*layers)
-        self.head = nn.Sequential(*layers, ManifoldFC(steps=1))
-        self.unet = UNet(head[-1], 3, channels, stride=2 // stride)
+        if layers:
+            _start_as_cost_volume(*layers)
+            self.head = nn.Sequential(*layers, ManifoldFC(steps=1))
+            self.unet = UNet(head[-1], 3, channels, stride=2 // stride)
+        else:
+            self.head = _SamplesAsChannels()
+            self.unet = UNet(2 * (directions + bool(ballast)), 3, channels)
 
     def input_settings(self) -> object:
         return "fODFs", self.order, self.blur, self.standardise
@@ -132,10 +147,10 @@ class MVC(VelocityNetwork):
         return root_density(fodfs, directions, ballast=self.ballast)
 
     def forward(self, moving: Tensor, fixed: Tensor) -> Tensor:
-        distances = self.head(self.points(torch.stack([moving, fixed]))[None])
+        channels = self.head(self.points(torch.stack([moving, fixed]))[None])
         # What all channels share is large, and says little about which way to move.
-        distances = distances - 0.75 * distances.mean(1, keepdim=True)
-        return self.voxel_size * self.unet(distances / _CONTRAST)[0].movedim(0, -1)
+        channels = channels - 0.75 * channels.mean(1, keepdim=True)
+        return self.voxel_size * self.unet(channels / _CONTRAST)[0].movedim(0, -1)
 
     def _through(self, fodfs: Tensor, flow: Deformation) -> Tensor:
         moved = sample(fodfs, self.grid_of(fodfs), flow.positions, outside="border")
