@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
+from pathlib import Path
 
 from dwigeom.cli.arguments import build_parser
 
@@ -55,6 +56,9 @@ def run() -> None:
     # By default torch's idle threads spin, which is ten times slower once the cores are shared.
     if "OMP_WAIT_POLICY" not in os.environ:
         os.environ.setdefault("GOMP_SPINCOUNT", "10000")
+    # Linux hands over a large tensor far sooner in pages of 2 MB than in pages of 4 kB.
+    if Path("/sys/kernel/mm/transparent_hugepage").exists():
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     os.environ["MPLBACKEND"] = "agg"  # it writes pictures, and opens no window
     # Importing torch makes many long-lived objects, which the collector need not keep visiting.
     gc.set_threshold(200_000)

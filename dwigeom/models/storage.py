@@ -73,8 +73,11 @@ def load(name_or_path: PathLike) -> Network:
             )
         raise InputError(f"{path}: no such file; the shipped models are {shipped}")
     tensors, header = read_tensors(path, "weights")
+    # Nothing is allocated for a stranger's file until its shapes are known to fit. Our own are
+    # spared that, as the first arithmetic on "meta" takes seconds to import torch's compiler.
+    device = torch.device("cpu" if path.parent == SHIPPED else "meta")
     try:
-        with torch.device("meta"):  # nothing is allocated until the shapes are known to fit
+        with device, torch.random.fork_rng(devices=[]):
             model = build(header["model"], **header["options"])
         model.load_state_dict(tensors, assign=True)
         model.provenance = dict(header["provenance"])

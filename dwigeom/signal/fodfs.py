@@ -133,8 +133,9 @@ def root_density(
     if ballast < 0:
         raise ValueError(f"ballast must be zero or more, not {ballast}")
     basis = harmonics(directions, order_of(fodfs))
-    density = (fodfs @ basis.T).relu() + floor / (4 * math.pi)
-    if ballast:
-        mass = ballast * len(directions) / (4 * math.pi)
-        density = torch.nn.functional.pad(density, (0, 1), value=mass)
-    return (density / density.sum(-1, keepdim=True)).sqrt()
+    added = [floor] * len(directions)
+    if ballast:  # a sample that reads nothing of the fODF
+        basis = torch.nn.functional.pad(basis, (0, 0, 0, 1))
+        added.append(ballast * len(directions))
+    density = (fodfs @ basis.T).relu_() + basis.new_tensor(added) / (4 * math.pi)
+    return (density / density.sum(-1, keepdim=True)).sqrt_()

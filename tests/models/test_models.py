@@ -124,6 +124,12 @@ def test_other_files_are_refused(saved):
         models.load("voxelmorf")
 
 
+def test_loading_draws_no_random_numbers():
+    before = torch.get_rng_state()
+    models.load("mvvs")
+    assert torch.equal(torch.get_rng_state(), before)
+
+
 def test_shipped_weights_are_small_and_made_by_their_recipes():
     assert sum(path.stat().st_size for path in SHIPPED.iterdir()) < 15e6
     for name in [*models.names("registration"), "se3-small", "pq-tensor-field", *UNETS]:

@@ -19,6 +19,7 @@ from dwigeom.warp import Deformation, gradient, reorient_fodfs
 
 _CONTRAST = 0.04  # radians: about the spread of the distances that the U-Net is given
 _SIZE, _TAPER = 0.19, 0.7  # of order 0, and of each order against the one before
+_EMPTY = 1e-3  # harmonics that are all smaller are not worth turning
 _CORNERS = [(0, 0, 0), (0, 1, 1), (1, 0, 1), (1, 1, 0)]
 
 
@@ -154,9 +155,13 @@ class MVC(VelocityNetwork):
 
     def _through(self, fodfs: Tensor, flow: Deformation) -> Tensor:
         moved = sample(fodfs, self.grid_of(fodfs), flow.positions, outside="border")
-        return (
-            reorient_fodfs(moved, gradient(flow.positions, flow.grid)) if self.reorient else moved
-        )
+        if not self.reorient:
+            return moved
+        jacobian = gradient(flow.positions, flow.grid)
+        if self.training or not moved.is_cpu:
+            return reorient_fodfs(moved, jacobian)
+        brain = moved.abs().amax(-1) > _EMPTY  # a third of a whole grid, and so of the work
+        return moved.index_put((brain,), reorient_fodfs(moved[brain], jacobian[brain]))
 
     def warped(self, features: Tensor, velocity: Tensor) -> Tensor:
         return self._through(features, self._flow(velocity, self.grid_of(features)))

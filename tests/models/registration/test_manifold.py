@@ -38,6 +38,15 @@ def test_the_loss_vanishes_under_its_own_flow_only_with_reorientation(reorient):
     assert loss < 1e-8 if reorient else loss > 1e-3
 
 
+@pytest.mark.parametrize("filled", [0, 4, 10])
+def test_leaving_empty_voxels_unturned_changes_nothing(filled):
+    model, fodfs = models.build("mvc", channels=[4]), torch.rand(10, 11, 12, 15)
+    fodfs[filled:] = 0
+    velocity = 3 * torch.randn(5, 6, 6, 3)
+    whole, spared = (model.train(flag).warped(fodfs, velocity) for flag in (True, False))
+    torch.testing.assert_close(spared, whole, atol=3e-3, rtol=0)
+
+
 def test_the_full_recipe_has_the_papers_head():
     with torch.device("meta"):
         model = tasks.load_recipe("mvvs-full").build()
