@@ -124,7 +124,7 @@ class MVC(VelocityNetwork):
         ]
         if layers:
             _start_as_cost_volume(*layers)
-            self.head = nn.Sequential(*layers, ManifoldFC(steps=1))
+            self.head: nn.Module = nn.Sequential(*layers, ManifoldFC(steps=1))
             self.unet = UNet(head[-1], 3, channels, stride=2 // stride)
         else:
             self.head = _SamplesAsChannels()
