@@ -5,6 +5,7 @@ A deformation of R³ becomes one through its Jacobian. A flow on Ω is one alrea
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -25,9 +26,13 @@ _CHUNK = 2**16  # voxels at a time
 
 @dataclass(frozen=True, eq=False)
 class MeanFlow(Deformation):
-    """The mean over directions of a flow on Ω, which keeps the `whole` of it too."""
+    """The mean over directions of a flow on Ω, which can give the `whole` of it too."""
 
-    whole: Carry
+    fit_whole: Callable[[], Carry]
+
+    @cached_property
+    def whole(self) -> Carry:
+        return self.fit_whole()
 
 
 def lifted(deformation: Deformation) -> Carry:

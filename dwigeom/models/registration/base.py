@@ -61,7 +61,8 @@ class VelocityNetwork(RegistrationNetwork):
     ) -> None:
         check_range(1, 16, passes=passes)
         super().__init__(voxel_size, squarings, **amounts)
-        self.passes, self.swap, self.doubt = passes, swap, amounts["doubt"]
+        self.passes, self.swap = passes, swap
+        self.relax, self.doubt = amounts["relax"], amounts["doubt"]
         self.labels, self.swelling = amounts["labels"], amounts["swelling"]
 
     @abstractmethod
@@ -77,15 +78,21 @@ class VelocityNetwork(RegistrationNetwork):
             return (self(moving, fixed) - self(fixed, moving)) / 2
         return self(moving, fixed)
 
+    def _relaxed(self, velocity: Tensor) -> Tensor:
+        """No pass sees the velocity of those before it, so none can undo their roughness."""
+        if self.training or not self.relax:
+            return velocity
+        return smooth(velocity, Grid.centred(velocity.shape, 2 * self.voxel_size), self.relax)
+
     def velocity(self, moving: Tensor, fixed: Tensor, passes: int | None = None) -> Tensor:
         """Return the sum of the passes' velocities. Only the last one has a gradient."""
         passes = passes or self.passes
         if passes == 1:
-            return self._look(moving, fixed)
+            return self._relaxed(self._look(moving, fixed))
         with torch.no_grad():
             before = self.velocity(moving, fixed, passes - 1)
             moving = self.warped(moving, before)
-        return before + self._look(moving, fixed)
+        return self._relaxed(before + self._look(moving, fixed))
 
     def believed(self, moving: Tensor, fixed: Tensor) -> Tensor:
         """Return the velocity, shrunk if it is so small that most of it is the network's error."""

@@ -77,6 +77,7 @@ class MVC(VelocityNetwork):
         squarings: of the flow.
         passes: how many times the network looks.
         swap: once trained, look with the scans exchanged too, and take half the difference.
+        relax: in mm. Once trained, blur the velocity so far by this much after each pass.
         doubt: in mm. A velocity of this size over the brain is halved, and a smaller one fades.
         labels: the price of a mismatch of the deep structures, when training on "visits".
         swelling: the price of (log det J)².
@@ -100,6 +101,7 @@ class MVC(VelocityNetwork):
         squarings: int = 4,
         passes: int = 1,
         swap: bool = False,
+        relax: float = 0.0,
         doubt: float = 0.0,
         labels: float = 0.0,
         swelling: float = 0.0,
@@ -112,7 +114,7 @@ class MVC(VelocityNetwork):
         check_choice((1, 2), stride=stride)
         check_choice(range(2, 13, 2), order=order)
         check_directions(directions)
-        amounts = {"blur": blur, "doubt": doubt, "ballast": ballast}
+        amounts = {"blur": blur, "relax": relax, "doubt": doubt, "ballast": ballast}
         prices = {"smoothness": smoothness, "labels": labels, "swelling": swelling}
         super().__init__(voxel_size, squarings, passes, swap, **amounts, **prices)
         self.stride, self.order, self.directions = stride, order, directions

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -81,6 +82,7 @@ class Steerable(VelocityNetwork):
         squarings: of the flow.
         passes: how many times the network looks.
         swap: once trained, look with the scans exchanged too, and take half the difference.
+        relax: in mm. Once trained, blur the velocity so far by this much after each pass.
         doubt: in mm. A velocity of this size over the brain is halved, and a smaller one fades.
         labels: the price of a mismatch of the deep structures, when training on "visits".
         swelling: the price of (log det J)².
@@ -107,6 +109,7 @@ class Steerable(VelocityNetwork):
         squarings: int = 4,
         passes: int = 1,
         swap: bool = False,
+        relax: float = 0.0,
         doubt: float = 0.0,
         labels: float = 0.0,
         swelling: float = 0.0,
@@ -117,11 +120,10 @@ class Steerable(VelocityNetwork):
         check_widths(len(scalars), 256, vectors=vectors)
         check_bvals(bvals)
         check_directions(directions)
-        amounts = {"blur": blur, "doubt": doubt, "isotropy": isotropy, "coherence": coherence}
+        lengths = {"blur": blur, "relax": relax, "doubt": doubt}
         prices = {"smoothness": smoothness, "labels": labels, "swelling": swelling}
-        super().__init__(
-            voxel_size, squarings, passes, swap, magnitude=magnitude, **amounts, **prices
-        )
+        prices |= {"magnitude": magnitude, "isotropy": isotropy, "coherence": coherence}
+        super().__init__(voxel_size, squarings, passes, swap, **lengths, **prices)
         self.bvals, self.directions, self.standardise = tuple(bvals), directions, standardise
         self.blur, self.magnitude, self.smoothness = blur, magnitude, smoothness
         self.data_term, self.turn = loss, turn
@@ -235,7 +237,8 @@ class Steerable(VelocityNetwork):
         back = self.integrate(-velocity, grid, directions).mean()
         whole = self.integrate(velocity, grid, directions)
         there, back = with_inverse(whole.mean().displacement, back.displacement, grid)
-        return MeanFlow(there.positions, grid, whole.anywhere(directions, self.order)), back
+        fit_whole = partial(whole.anywhere, directions, self.order)
+        return MeanFlow(there.positions, grid, fit_whole), back
 
 
 class CoupledSteerable(Steerable):

@@ -31,6 +31,7 @@ class VoxelMorph(VelocityNetwork):
         squarings: of the flow.
         passes: how many times the network looks.
         swap: once trained, look with the scans exchanged too, and take half the difference.
+        relax: in mm. Once trained, blur the velocity so far by this much after each pass.
         doubt: in mm. A velocity of this size over the brain is halved, and a smaller one fades.
         labels: the price of a mismatch of the deep structures, when training on "visits".
         swelling: the price of (log det J)².
@@ -45,13 +46,15 @@ class VoxelMorph(VelocityNetwork):
         squarings: int = 4,
         passes: int = 1,
         swap: bool = False,
+        relax: float = 0.0,
         doubt: float = 0.0,
         labels: float = 0.0,
         swelling: float = 0.0,
     ) -> None:
         check_widths(channels=channels)
+        lengths = {"blur": blur, "relax": relax, "doubt": doubt}
         prices = {"smoothness": smoothness, "labels": labels, "swelling": swelling}
-        super().__init__(voxel_size, squarings, passes, swap, blur=blur, doubt=doubt, **prices)
+        super().__init__(voxel_size, squarings, passes, swap, **lengths, **prices)
         self.blur, self.smoothness = blur, smoothness
         self.unet = UNet(2, 3, channels)
 

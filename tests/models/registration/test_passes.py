@@ -45,6 +45,19 @@ def test_a_second_pass_sees_the_first_one_s_warp(name):
     assert not torch.allclose(both, 2 * first, atol=1e-5)
 
 
+@EACH
+def test_a_trained_network_relaxes_the_sum_after_each_pass(name):
+    model, moving, fixed = network(name, passes=2, relax=4.0)
+    look = model(moving, fixed)
+    coarse = Grid.centred(look.shape, 5.0)
+    first = smooth(look, coarse, 4.0)
+    second = smooth(first + model(model.warped(moving, first), fixed), coarse, 4.0)
+    assert_close(model.velocity(moving, fixed), second)
+    assert not torch.allclose(first, look, atol=1e-5)
+    model.train()
+    assert_close(model.velocity(moving, fixed, passes=1), model(moving, fixed))
+
+
 def test_training_takes_up_to_four_passes_and_validation_all():
     model, moving, fixed = network("voxelmorph", passes=6)
     looks = []
@@ -115,7 +128,7 @@ def test_standardised_fodfs_have_one_contrast_at_any_b(brain):
         assert all(abs(ratio - 1) < 0.05 for ratio in ratios) == standardise
 
 
-@pytest.mark.parametrize("options", [{"passes": 0}, {"doubt": -1}, {"labels": -1}])
+@pytest.mark.parametrize("options", [{"passes": 0}, {"relax": -1}, {"doubt": -1}, {"labels": -1}])
 def test_wrong_options_are_named(options):
     with pytest.raises(InputError, match=next(iter(options))):
         models.build("mvc", **options)
