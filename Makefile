@@ -4,9 +4,9 @@ READY := .venv/.installed
 ESCNN := .venv-escnn
 PYTEST := -m pytest -n auto --maxprocesses 4 --dist loadfile
 THREADS := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive
-BENCHMARKS := real_pairs known_warps side_by_side networks own_files scaling hcp_size segmentation \
-	people unets manifold_convolution steerable_cost tensor_field_cost rotated_functions lesions \
-	symmetry
+TORCHRUN = OMP_NUM_THREADS=1 $(BIN)/torchrun --nproc-per-node $(PROCESSES) --master-addr 127.0.0.1
+BENCHMARKS := real_pairs known_warps networks own_files scaling hcp_size segmentation people unets \
+	manifold_convolution steerable_cost tensor_field_cost rotated_functions lesions symmetry
 
 .PHONY: book test test-slow lint notebooks lab escnn benchmarks weights clean
 
@@ -47,7 +47,7 @@ escnn: $(ESCNN)/.installed
 		jupytext --to ipynb --execute --run-path _build/escnn --output _build/escnn/escnn.ipynb \
 		book/segmentation/escnn.md
 
-# Needs MRtrix3, gfortran, DWIGEOM_TEST_SCANS and an idle machine. Rewrites data/results.
+# Needs MRtrix3, ANTs, gfortran, DWIGEOM_TEST_SCANS and an idle machine. Rewrites data/results.
 # A benchmark that misses a target is recorded all the same, and makes this fail at the end.
 benchmarks: $(READY) $(ESCNN)/.installed
 	DWIGEOM_RECORD=1 $(MAKE) escnn
@@ -57,10 +57,11 @@ benchmarks: $(READY) $(ESCNN)/.installed
 	done; test -z "$$failed" || { echo "Missed a target or failed: $$failed"; exit 1; }
 
 # Trains one shipped network again, as in `make weights MODEL=voxelmorph`. It resumes if stopped.
+# PROCESSES=2 shares each batch between two processes, with one CPU thread each.
 weights: $(READY)
 	$(if $(MODEL),,$(error Name the model: make weights MODEL=voxelmorph))
 	$(BIN)/python -c 'import dwigeom; dwigeom.datasets.sample(fallback=False); dwigeom.datasets.person(9)'
-	$(BIN)/dwigeom train $(MODEL)-shipped -o runs/$(MODEL)-shipped
+	$(if $(PROCESSES),$(TORCHRUN) -m dwigeom,$(BIN)/dwigeom) train $(MODEL)-shipped -o runs/$(MODEL)-shipped
 	cp runs/$(MODEL)-shipped/weights.safetensors dwigeom/models/weights/$(MODEL).safetensors
 
 clean:

@@ -9,9 +9,10 @@ from statistics import mean
 import peers
 from harness import conclude, options, show
 
-from dwigeom import datasets, io
+from dwigeom import datasets
 from dwigeom.datasets.real import sample_folder
 from dwigeom.tasks import score_registration
+from dwigeom.tasks.comparison import write_scan
 from dwigeom.warp import Deformation
 
 METHODS = ("dwigeom", "mrregister", "syn")
@@ -30,9 +31,7 @@ def main() -> None:
     original, rows = datasets.sample(fallback=False), []
     for seed, copy in copies(original):
         with tempfile.TemporaryDirectory() as scratch:
-            folder = Path(scratch)
-            copy.scan.save(folder / "dwi.nii.gz")
-            io.save_image(folder / "mask.nii.gz", copy.scan.mask, copy.scan.affine)
+            folder = write_scan(copy.scan, Path(scratch))
             for method in METHODS:
                 cost = peers.run(method, sample_folder(), folder, folder / method)
                 deformation = Deformation.load(folder / method / "deformation.nii.gz")

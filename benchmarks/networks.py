@@ -1,98 +1,138 @@
-"""Accuracy of the shipped networks and the baselines, on unseen deformed copies and real pairs."""
+"""The shipped networks beside mrregister and ANTs, on real scans and on the test people.
 
+It needs MRtrix3, ANTs and DWIGEOM_TEST_SCANS. A run is one method on one group of pairs.
+"""
+
+import tempfile
+from functools import partial
 from pathlib import Path
-from statistics import mean
+from statistics import geometric_mean, mean
+from typing import Any
 
-import torch
-from harness import conclude, options, show
-from real_pairs import PAIRS, load_pair
+import pairs
+import peers
+from harness import kept
+from study import Job, Study, Tables
 
 import dwigeom
 from dwigeom import datasets, models, tasks
-from dwigeom.geometry import random_rotations, rigid_motion, transform_points
+from dwigeom.geometry import polar_rotation
+from dwigeom.tasks.comparison import write_scan
 from dwigeom.warp import Deformation
 
-NETWORKS = {name: {"model": models.load(name)} for name in models.names("registration")}
-METHODS = {
-    "affine": {"transform": "affine"},
-    **NETWORKS,
-    "steerable, refined": {**NETWORKS["steerable"], "refine": True},
-    "pairwise": {},
+Row = dict[str, Any]
+METHODS = {  # with the flags of `dwigeom register`
+    "affine": ("--transform", "affine"),
+    **{name: ("--model", name) for name in models.names("registration")},
+    "pairwise": (),
+    "mrregister": (),
+    "ANTs": (),
 }
+GROUPS = {
+    "two-people": partial(pairs.real, one_person=False),
+    "test-people": pairs.between_people,
+    "real-to-test": pairs.real_to_people,
+    "one-person": partial(pairs.real, one_person=True),
+    "turned": pairs.turned,
+}
+TIMED = "two-people"
+TURNED = ("voxelmorph", "mvvs", "steerable")
 
 
-def on_copies() -> list[dict]:
-    """Score the test copies; the networks also with both scans under one random rotation."""
-    cohorts = {tasks.load_recipe(f"{name}-shipped").data for name in NETWORKS}
-    assert len(cohorts) == 1, "the networks must have been trained on the same pairs"
-    cohort, rows = tasks.open_cohort(tasks.load_recipe("voxelmorph-shipped")), []
-    fixed, motions = cohort[cohort.reference], rigid_motion(random_rotations(len(cohort.test)))
-    for name, motion in zip(cohort.test, motions, strict=True):
-        moving = cohort[name]
-        for method, settings in METHODS.items():
-            deformation = dwigeom.register(moving.scan, fixed.scan, **settings).deformation
-            row = {"subject": name, "method": method}
-            rows.append(row | tasks.score_registration(moving, fixed, deformation))
-            if method in NETWORKS:
-                scans = (subject.scan.moved(motion) for subject in (moving, fixed))
-                turned = dwigeom.register(*scans, **settings).deformation.positions
-                back = Deformation(
-                    transform_points(torch.linalg.inv(motion), turned.cpu()), deformation.grid
-                )
-                rows[-1]["turned_dice"] = tasks.score_registration(moving, fixed, back)["dice"]
-            show(f"{name}, {method}", rows[-1])
-    return rows
+def measured(pair: pairs.Pair, method: str, timed: bool) -> Row:
+    """Run a method as a whole process, from files to files, and score its deformation."""
+    with tempfile.TemporaryDirectory() as scratch:
+        fixed = write_scan(pair.fixed.scan, Path(scratch, "fixed"))
+        moving, out = write_scan(pair.moving.scan, Path(scratch, "moving")), Path(scratch, "out")
+        cost = peers.run(method, fixed, moving, out, *METHODS[method])
+        return pair.scores(Deformation.load(out / "deformation.nii.gz")) | (cost if timed else {})
 
 
-def on_real_pairs(scans: Path) -> list[dict]:
+def registration(group: str, method: str, folder: Path) -> Tables:
+    rows, tracts = [], dict[str, list[float]]()
+    for pair in GROUPS[group]():
+        fixed, moving = pair.names
+        work = partial(measured, pair, method, group == TIMED)
+        scores = kept(folder / f"{fixed} {moving}.json", work)
+        for key in [key for key in scores if key.startswith("dice ")]:
+            tracts.setdefault(key.removeprefix("dice "), []).append(scores.pop(key))
+        rows.append({"group": group, "fixed": fixed, "moving": moving, "method": method, **scores})
+    if group != "test-people":
+        return {"rows": rows}
+    dice = {name: mean(values) for name, values in tracts.items()}
+    return {"rows": rows, "tracts": [{"method": method, "dice": dice}]}
+
+
+def _turned_three_ways(pair: pairs.Pair, model: str) -> list[Row]:
+    result = dwigeom.register(pair.moving.scan, pair.fixed.scan, model=model)
+    deformation = result.deformation
+    rotation = polar_rotation(deformation.positions.new_tensor(result.matrix[:3, :3]), steps=20)
+    carries = {
+        "affine": lambda points, directions: (deformation(points), directions @ rotation.T),
+        "flow": result.carry,
+        "Jacobian": None,
+    }
     rows = []
-    for names in PAIRS:
-        _, (fixed, moving) = load_pair(names, scans)
-        for method, settings in METHODS.items():
-            deformation = dwigeom.register(moving, fixed, **settings).deformation
-            scores = tasks.score_deformation(moving, fixed, deformation)
-            rows.append({"fixed": names[0], "moving": names[1], "method": method, **scores})
-            show(f"{names[0]} <- {names[1]}, {method}", scores)
+    for name, carry in carries.items():
+        scores = tasks.score_anatomy(pair.moving, pair.fixed, deformation, carry)
+        row = {"method": model, "fixed": pair.names[0], "by": name}
+        rows.append(row | {key: scores[key] for key in ("alignment", "tract_angle")})
     return rows
+
+
+def reorientation(model: str, _: Path) -> Tables:
+    """Score the tracts' directions under one warp, with each of three rules to turn them by."""
+    rows = [row for pair in pairs.between_people() for row in _turned_three_ways(pair, model)]
+    return {"reorientation": rows}
+
+
+def targets_of(rows: list[Row], name: str) -> dict[str, bool]:
+    def values(key: str, group: str, method: str = name) -> list[float]:
+        return [row[key] for row in rows if (row["group"], row["method"]) == (group, method)]
+
+    def lead(key: str, group: str) -> float:
+        return mean(values(key, group)) - mean(values(key, group, "mrregister"))
+
+    two, one = "two-people", "one-person"
+    again = zip(values("angle", one), values("angle", one, "affine"), strict=True)
+    theirs, ours = (geometric_mean(values("seconds", two, m)) for m in ("mrregister", name))
+    targets = {
+        "real people's angle below mrregister's": lead("angle", two) < 0,
+        "sd log J at most 0.2 on them": max(values("sdlogj", two)) <= 0.2,
+        "no folded voxel on them": not any(values("folded", two)),
+        "tract Dice above mrregister's": lead("dice", "test-people") > 0,
+        "deep Dice above mrregister's": lead("deep_dice", "test-people") > 0,
+        "the real scan's deep Dice above mrregister's": lead("deep_dice", "real-to-test") > 0,
+        "one person at most 0.05° worse than affine": all(a <= b + 0.05 for a, b in again),
+        "five times faster than mrregister": theirs >= 5 * ours,
+    }
+    if name == "steerable":
+        lost = mean(values("dice", "test-people")) - mean(values("dice", "turned"))
+        targets["loses under 0.01 when turned"] = lost < 0.01
+    return {f"{name}: {target}": met for target, met in targets.items()}
 
 
 def main() -> None:
-    chosen = options(__doc__, scans=True)
+    study = Study("networks", __doc__)
+    jobs: dict[str, Job] = {
+        f"{method}-{group}": partial(registration, group, method)
+        for method in reversed(METHODS)  # the longest first
+        for group in GROUPS
+        if group != "turned" or method in TURNED
+    }
+    for model in ("steerable-coupled", "steerable"):
+        jobs[f"{model}-reorientation"] = partial(reorientation, model)
+    chosen = study.choose(jobs)
+    versions = {"mrtrix": peers.mrtrix_version(), "ants": peers.ants_version()}
+    pairs.real_scans()
     datasets.sample(fallback=False)
 
-    copies, means = on_copies(), {}
-    for method in METHODS:
-        own = [row for row in copies if row["method"] == method]
-        means[method] = {key: mean(row[key] for row in own) for key in list(own[0])[2:]}
-        show(f"copies, {method}", means[method])
-    affine, baseline = means["affine"]["dice"], means["voxelmorph"]["dice"]
-    closed = (baseline - affine) / (1 - affine)
-    targets = {"voxelmorph closes 40% of the Dice gap": closed >= 0.4}
-
-    real = on_real_pairs(chosen.scans)
-    for name in ("steerable", "steerable-coupled"):
-        ours, starts = ([row for row in real if row["method"] == m] for m in (name, "affine"))
-        targets |= {
-            f"{name}: Dice at least voxelmorph's": means[name]["dice"] >= baseline,
-            f"{name}: no folded voxel": means[name]["folded"] == 0,
-            f"{name}: loses under 0.01 when turned": means[name]["dice"]
-            - means[name]["turned_dice"]
-            < 0.01,
-            f"{name}: better than affine on each real pair": all(
-                a["angle"] < b["angle"] and a["fa_corr"] > b["fa_corr"]
-                for a, b in zip(ours, starts, strict=True)
-            ),
-        }
-    for name in ("mvc", "mvvs"):
-        targets |= {
-            f"{name}: Dice at least voxelmorph's": means[name]["dice"] >= baseline,
-            f"{name}: under 0.01% folded": all(
-                row["folded"] < 0.01 for row in copies if row["method"] == name
-            ),
-        }
-    conclude(
-        "networks", {"gap_closed": closed, "copies": copies, "real": real}, targets, chosen.record
-    )
+    study.do({name: jobs[name] for name in chosen if name.endswith(TIMED)}, alone=True)
+    study.do({name: jobs[name] for name in chosen if not name.endswith(TIMED)})
+    rows = study.tables.get("rows", [])
+    complete = {row["run"] for table in study.tables.values() for row in table} >= set(jobs)
+    targets = targets_of(rows, "steerable") | targets_of(rows, "mvvs") if complete else {}
+    study.conclude(targets, **versions)
 
 
 if __name__ == "__main__":

@@ -1,25 +1,33 @@
 """The programs that are compared, each as a whole process from raw files to a deformation.
 
 A scan is a folder with dwi.nii.gz, dwi.bval, dwi.bvec and mask.nii.gz. Run as a script, this is
-the process of one peer: peers.py mrregister|syn FIXED MOVING OUT
+the process of one peer: peers.py mrregister|syn|ANTs FIXED MOVING OUT
 """
 
 import runpy
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
 from harness import measure
 
 
-def run(method: str, fixed: Path, moving: Path, out: Path) -> dict[str, float]:
-    """Have `method` write out/deformation.nii.gz; return the time and memory that it took."""
-    if method != "dwigeom":
+def run(method: str, fixed: Path, moving: Path, out: Path, *flags: object) -> dict[str, float]:
+    """Have `method` write out/deformation.nii.gz; return the time and memory that it took.
+
+    Any method that is not a peer is `dwigeom register`, with those `flags`.
+    """
+    if method in PEERS:
         out.mkdir(parents=True)
         return measure(sys.executable, __file__, method, fixed.resolve(), moving.resolve(), out)
     scans = (moving / "dwi.nii.gz", fixed / "dwi.nii.gz")
     masks = ("--moving-mask", moving / "mask.nii.gz", "--fixed-mask", fixed / "mask.nii.gz")
-    return measure(sys.executable, "-m", "dwigeom", "register", *scans, *masks, "-o", out)
+    return measure(sys.executable, "-m", "dwigeom", "register", *scans, *masks, *flags, "-o", out)
+
+
+def ants_version() -> str:
+    return subprocess.check_output(["antsRegistration", "--version"], text=True).split()[2]
 
 
 def mrtrix_version() -> str:
@@ -33,6 +41,46 @@ def mrregister(fixed: Path, moving: Path, out: Path) -> None:
     runpy.run_path(str(pipeline))["mrregister"](fixed, moving, out)
 
 
+def _tensors(scan: Path) -> tuple[Any, Any]:
+    """Return DIPY's fit of a scan's tensors, and its affine."""
+    import nibabel as nib
+    import numpy as np
+    from dipy.core.gradients import gradient_table
+    from dipy.reconst.dti import TensorModel
+
+    image, mask = nib.load(scan / "dwi.nii.gz"), nib.load(scan / "mask.nii.gz").get_fdata() > 0
+    table = gradient_table(np.loadtxt(scan / "dwi.bval"), bvecs=np.loadtxt(scan / "dwi.bvec").T)
+    return TensorModel(table).fit(image.get_fdata(), mask=mask), image.affine
+
+
+def ants(fixed: Path, moving: Path, out: Path) -> None:
+    """ANTs' rigid and affine stages, then its SyN with cross-correlation on FA and diffusivity."""
+    import nibabel as nib
+    import numpy as np
+
+    for name, scan in (("f", fixed), ("m", moving)):
+        fit, affine = _tensors(scan)
+        inside = np.argwhere(fit.md > 0)  # ANTs takes time for every voxel, so the air is cut off
+        box = tuple(map(slice, np.maximum(inside.min(0) - 4, 0), inside.max(0) + 5))
+        for kind, values in (("fa", fit.fa), ("md", np.clip(fit.md / 3e-3, 0, 1))):
+            nib.Nifti1Image(values, affine).slicer[box].to_filename(out / f"{name}_{kind}.nii")
+
+    maps = ("f_fa.nii,m_fa.nii,1", "f_md.nii,m_md.nii,0.5")
+    information = " ".join(f"-m MI[{pair},32,Regular,0.5]" for pair in maps)
+    correlation = " ".join(f"-m CC[{pair},2]" for pair in maps)
+    levels = "-f 4x2x1 -s 2x1x0vox"
+    linear = f"{information} -c [500x250x50,1e-6,10] {levels}"
+    stages = (
+        f"-r [f_md.nii,m_md.nii,1] -t Rigid[0.1] {linear} -t Affine[0.1] {linear} "
+        f"-t SyN[0.2,3,0] {correlation} -c [100x70x20,1e-7,8] {levels}"
+    )
+    line = f"antsRegistration -d 3 --float 1 --random-seed 1 -o found {stages}"
+    subprocess.run(line.split(), cwd=out, check=True)
+    chain = "-t found1Warp.nii.gz -t found0GenericAffine.mat"
+    line = f"antsApplyTransforms -d 3 {chain} -o [deformation.nii.gz,1] -r"
+    subprocess.run([*line.split(), fixed / "mask.nii.gz"], cwd=out, check=True)
+
+
 def syn(fixed: Path, moving: Path, out: Path) -> None:
     """DIPY's tensor fit, its affine pipeline on FA, then SyN with cross-correlation."""
     import nibabel as nib
@@ -40,15 +88,9 @@ def syn(fixed: Path, moving: Path, out: Path) -> None:
     from dipy.align import affine_registration
     from dipy.align.imwarp import SymmetricDiffeomorphicRegistration
     from dipy.align.metrics import CCMetric
-    from dipy.core.gradients import gradient_table
-    from dipy.reconst.dti import TensorModel
 
-    def fa(scan: Path) -> tuple[np.ndarray, np.ndarray]:
-        image, mask = nib.load(scan / "dwi.nii.gz"), nib.load(scan / "mask.nii.gz").get_fdata() > 0
-        table = gradient_table(np.loadtxt(scan / "dwi.bval"), bvecs=np.loadtxt(scan / "dwi.bvec").T)
-        return TensorModel(table).fit(image.get_fdata(), mask=mask).fa, image.affine
-
-    (target, target_affine), (source, source_affine) = fa(fixed), fa(moving)
+    (target, target_affine), (source, source_affine) = _tensors(fixed), _tensors(moving)
+    target, source = target.fa, source.fa
     _, matrix = affine_registration(
         source,
         target,
@@ -72,5 +114,7 @@ def syn(fixed: Path, moving: Path, out: Path) -> None:
     nib.save(nib.Nifti1Image(positions, target_affine), out / "deformation.nii.gz")
 
 
+PEERS = {"mrregister": mrregister, "syn": syn, "ANTs": ants}
+
 if __name__ == "__main__":
-    {"mrregister": mrregister, "syn": syn}[sys.argv[1]](*map(Path, sys.argv[2:]))
+    PEERS[sys.argv[1]](*map(Path, sys.argv[2:]))

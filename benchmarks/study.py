@@ -20,6 +20,7 @@ from dwigeom import datasets, tasks
 
 Tables = dict[str, list[dict[str, Any]]]
 Job = Callable[[Path], Tables]  # trains in that folder, and returns its rows of each table
+_THREADS = ("OMP_NUM_THREADS", "MRTRIX_NTHREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS")
 
 
 def varied(recipe: tasks.Recipe, model: Any = (), data: Any = (), **training: Any) -> tasks.Recipe:
@@ -69,14 +70,17 @@ class Study:
     def _folder(self, run: str) -> Path:
         return RUNS / f"{self.name}-{PROFILE}" / run
 
-    def do(self, jobs: dict[str, Job]) -> None:
-        """Give each job one core, or the GPU in turn, and put its rows in the tables."""
+    def do(self, jobs: dict[str, Job], *, alone: bool = False) -> None:
+        """Give each job one core, or the GPU in turn, and put its rows in the tables.
+
+        Jobs that are timed run `alone`, with all the cores, and must come before any others.
+        """
         if PROFILE == "quick":
             datasets.person(9, voxel_size=8)  # fails here, so that no drawn brain stands in
-        gpu = torch.cuda.is_available()
-        if not gpu:
-            os.environ["OMP_NUM_THREADS"] = "1"
-        workers = 1 if gpu else min(os.cpu_count() or 1, 4)
+        alone = alone or torch.cuda.is_available()
+        if not alone:
+            os.environ.update(dict.fromkeys(_THREADS, "1"))
+        workers = 1 if alone else min(os.cpu_count() or 1, 4)
         with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
             results = pool.map(_run, map(self._folder, jobs), jobs.values())
             for run, tables in zip(jobs, results, strict=True):
@@ -87,5 +91,6 @@ class Study:
                     turned = row.get("turned") or row.get("turn", "none") != "none"
                     show(run + ", turned" * turned, row)
 
-    def conclude(self, targets: dict[str, bool]) -> None:
-        conclude(self.name, {"profile": PROFILE, **self.tables}, targets, self.chosen.record)
+    def conclude(self, targets: dict[str, bool], **facts: str) -> None:
+        figures = {"profile": PROFILE, **facts, **self.tables}
+        conclude(self.name, figures, targets, self.chosen.record)

@@ -135,6 +135,5 @@ def test_shipped_weights_are_small_and_made_by_their_recipes():
     for name in [*models.names("registration"), "se3-small", "pq-tensor-field", *UNETS]:
         facts = models.load(name).provenance
         assert parse_recipe(facts["recipe"], name) == load_recipe(f"{name}-shipped")
-        real = name in models.names("registration")
         simulated = "simulated" if name == "se3-small" else "scans simulated on real anatomy"
-        assert facts["data"].startswith("deformed copies of one real" if real else simulated)
+        assert facts["data"].startswith(simulated)

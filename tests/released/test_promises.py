@@ -18,7 +18,10 @@ from tests.released import surface
 
 RELEASES = [Path(__file__).parent / "f6005a8"]
 # These follow the weights that ship. A run that began with an older one goes on by its checkpoint.
-REMADE = {"pq-tensor-field-shipped": "data"}
+REMADE = {
+    "pq-tensor-field-shipped": ["data"],
+    **{f"{name}-shipped": ["model", "data", "training"] for name in models.names("registration")},
+}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
@@ -116,7 +119,7 @@ def test_models_keep_their_options_and_defaults(release):
 def test_recipes_keep_their_names_and_settings(release, monkeypatch):
     monkeypatch.setattr(tasks.Recipe, "build", surface.unbuilt)
     for name, settings in read(release / "recipes.json").items():
-        kept = {key: table for key, table in settings.items() if key != REMADE.get(name)}
+        kept = {key: table for key, table in settings.items() if key not in REMADE.get(name, ())}
         assert_holds(dataclasses.asdict(tasks.load_recipe(name)), kept, name)
 
 
