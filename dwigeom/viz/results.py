@@ -14,7 +14,6 @@ _COLUMNS = {  # heading and decimals
     "dice": ("Dice", 3),
     "turned_dice": ("Dice, turned", 3),
     "deep_dice": ("Deep Dice", 3),
-    "tract_angle": ("Tract angle, °", 2),
     "error_mm": ("Error, mm", 2),
     "angle": ("Angle, °", 1),
     "fa_corr": ("FA corr.", 3),
