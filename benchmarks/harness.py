@@ -1,12 +1,16 @@
 """What the benchmarks share: their options, timing a whole process, and recording a result."""
 
 import argparse
+import io
 import json
 import os
 import platform
 import subprocess
 import sys
-from collections.abc import Callable, Sequence
+import tempfile
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from datetime import date
 from importlib.metadata import version
 from pathlib import Path
@@ -19,6 +23,7 @@ from dwigeom.io.atomic import atomic
 RESULTS = Path(__file__).parents[1] / "data" / "results"
 RUNS = Path(os.environ.get("DWIGEOM_RUNS", "runs"))
 PROFILE = os.environ.get("DWIGEOM_PROFILE") or "quick"
+RELEASE = "f6005a8"  # the commit that speed is measured against
 # FreeSurfer's lateral ventricles, brain stem, four nuclei, hippocampus and amygdala.
 DEEP = (4, 43, 16, 10, 49, 11, 50, 12, 51, 13, 52, 17, 53, 18, 54)
 # A child's peak memory starts at its parent's, so a small process stands between the two.
@@ -106,3 +111,12 @@ def dice(ours: np.ndarray, theirs: np.ndarray, labels: Sequence[int] = DEEP) -> 
     """Return the mean Dice of those `labels` that `theirs` has."""
     pairs = ((ours == label, theirs == label) for label in labels)
     return float(np.mean([2 * (a & b).sum() / (a.sum() + b.sum()) for a, b in pairs if b.any()]))
+
+
+@contextmanager
+def released() -> Iterator[Path]:
+    """Yield a folder that holds the package as it was at `RELEASE`. It needs a git clone."""
+    command = ["git", "-C", str(RESULTS.parents[1]), "archive", "--format=zip", RELEASE, "dwigeom"]
+    with tempfile.TemporaryDirectory() as folder:
+        zipfile.ZipFile(io.BytesIO(subprocess.check_output(command))).extractall(folder)
+        yield Path(folder)

@@ -77,6 +77,10 @@ def _convolve(
     backend, dtype = _choose(backend, x.device), x.dtype
     # Half precision cannot resolve a small angle from its cosine.
     x, *weights = (t.to(torch.promote_types(dtype, torch.float32)) for t in (x, *weights))
+    if backend == "cuda":
+        groups = sum(w.numel() for w in weights) // weights[0].numel()
+        if not _cuda_works(x.device, x.dtype, groups, *weights[0].shape[:2], x.shape[-1]):
+            backend = "reference"
     if backend == "reference":
         return reference.convolve(x, _stack(weights), stride, padding).to(dtype)
     return operator(x, *weights, stride, padding, backend).to(dtype)
@@ -121,40 +125,47 @@ def _choose(backend: str, device: torch.device) -> str:
     interpreted = backend == "cuda" and os.environ.get("TRITON_INTERPRET") == "1"
     if backend not in ("reference", device.type) and not interpreted:
         raise ValueError(f"the {backend} back end cannot take tensors on {device}")
-    return "reference" if backend == "cuda" and not _cuda_works(device) else backend
+    return backend
 
 
 @cache
-def _cuda_works(device: torch.device) -> bool:
-    """Compare the kernels with the reference on a small input, once for each device."""
+def _cuda_works(
+    device: torch.device, dtype: torch.dtype, groups: int, outputs: int, inputs: int, size: int
+) -> bool:
+    """Compare the kernels with the reference on a small image. Each width compiles its own."""
     random = torch.Generator().manual_seed(0)
+    shapes = (1, inputs, 2, 1, 3, size), (groups, outputs, inputs, 3, 3, 3)
     try:
         with (
             torch.inference_mode(False),
             torch.enable_grad(),
             torch.autocast("cuda", enabled=False),
+            torch.autocast("cpu", enabled=False),
         ):
-            for groups in (1, 3):
-                x, weights, grad = (
-                    (torch.rand(shape, generator=random, dtype=torch.float32) - 0.25) / 4
-                    for shape in ((1, 2, 2, 1, 3, 45), (groups, 2, 2, 3, 3, 3), (1, 2, 1, 1, 2, 45))
-                )
-                # On the CPU, so that a GPU's TF32 products cannot blur the comparison.
-                out = reference.convolve(x.requires_grad_(), weights.requires_grad_(), 2, 1)
-                wanted = (out, *torch.autograd.grad(out, (x, weights), grad))
-                grad, *arguments = (t.detach().to(device) for t in (grad, x, weights))
-                kernels = _kernels("cuda")
-                found = (
-                    kernels.forward(*arguments, 2, 1),
-                    *kernels.backward(grad, *arguments, 2, 1, True),
-                )
-                torch.testing.assert_close(found, wanted, atol=1e-4, rtol=1e-3, check_device=False)
+            # On the CPU, so that a GPU's TF32 products cannot blur the comparison.
+            x, weights, grad = (
+                torch.rand(shape, generator=random, dtype=dtype, device="cpu")
+                for shape in (*shapes, (1, outputs, 1, 1, 2, size))
+            )
+            weights = (weights - 0.5) / (27 * inputs) ** 0.5
+            out = reference.convolve(x.requires_grad_(), weights.requires_grad_(), 2, 1)
+            wanted = (out, *torch.autograd.grad(out, (x, weights), grad))
+            grad, *arguments = (t.detach().to(device) for t in (grad, x, weights))
+            kernels = _kernels("cuda")
+            found = (
+                kernels.forward(*arguments, 2, 1),
+                *kernels.backward(grad, *arguments, 2, 1, True),
+                kernels.backward(grad, *arguments, 2, 1, False)[1],
+            )
+            torch.testing.assert_close(
+                found, (*wanted, wanted[2]), atol=1e-4, rtol=1e-3, check_device=False
+            )
     except Exception as error:  # Triton's failures to import, compile or launch share no class
         warnings.warn(
             f"dwigeom's CUDA kernels failed their check on {device}, so the reference is used, "
             f"which is slower and needs far more memory: {error!r}",
             RuntimeWarning,
-            stacklevel=5,
+            stacklevel=4,
         )
         return False
     return True

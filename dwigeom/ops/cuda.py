@@ -1,211 +1,142 @@
-"""The CUDA back end, in Triton: the algebra of `cpu.py`, with one program for each tile.
+"""The CUDA back end: it pads a layer to the tiles of `tiles.py`, and launches those kernels.
 
-A tile is a few consecutive voxels of one output channel, with all M components in registers. Its
-windows overlap, so most of their reads come from the cache. Gradients are gathered by atomic adds,
-whose order varies, so their last bits differ from run to run.
+An image is taken a slab of planes at a time, so that the scratch memory is a fraction of its own.
+Gradients are gathered by atomic adds, whose order varies, so their last bits differ between runs.
 """
 
-# mypy: disable-error-code="no-untyped-def"
-# Triton reads a kernel's annotations itself, and only `constexpr` means anything to it.
-
 import math
+from collections.abc import Iterator
 from contextlib import nullcontext
-from functools import cache
 from typing import Any
 
 import torch
-import triton
-import triton.language as tl
 from torch import Tensor
+from torch.nn.functional import pad
+from triton import cdiv, next_power_of_2
 
-from dwigeom.ops import reference
+from dwigeom.ops import tiles
+from dwigeom.ops.reference import output_shape, stretch_polynomial
 
-_EMPTY = tl.constexpr(reference.EMPTY)
-_FLOOR = tl.constexpr(reference.FLOOR)
+_SLABS, _SMALL = 8, 2**22  # an image has that many slabs, or fewer of about this many numbers
+_ROWS = 16  # the most outputs in a tile
+_RUN = 32  # voxels whose gradients of the weights are summed before an atomic add
 # Left to itself, ptxas may spill a few bytes to get down to 128 registers.
-OPTIONS = {"num_warps": 4, "maxnreg": 255, "enable_fp_fusion": True}
+_OPTIONS = {"maxnreg": 255, "num_stages": 1, "enable_fp_fusion": True}
 
 
-@triton.jit
-def _dot(a, b):
-    return tl.sum(a * b, axis=len(a.shape) - 1, keep_dims=True)
+def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any) -> None:
+    device = arguments[0].device
+    with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+        kernel[grid](*arguments, **constants, **_OPTIONS)
 
 
-@triton.jit
-def _tile(sizes, k, stride, padding, TILE: tl.constexpr):
-    """Return the batch entry, the channel, the voxels' indices, their windows' corners and mask."""
-    outputs, _, depth, height, width, _ = sizes
-    rows = (height + 2 * padding - k) // stride + 1
-    columns = (width + 2 * padding - k) // stride + 1
-    count = ((depth + 2 * padding - k) // stride + 1) * rows * columns
-    # Channels vary fastest, so that programs which run together read the same input.
-    o, rest = tl.program_id(0) % outputs, tl.program_id(0) // outputs
-    b = (rest // tl.cdiv(count, TILE)).to(tl.int64)
-    v = rest % tl.cdiv(count, TILE) * TILE + tl.arange(0, TILE)[:, None]
-    corner = (
-        v // (rows * columns) * stride - padding,
-        v // columns % rows * stride - padding,
-        v % columns * stride - padding,
-    )
-    return b, o, (b * outputs + o) * count + v, corner, v < count
+def tile_of(bases: int, repeats: int, rank: int, size: int, dtype: torch.dtype) -> dict[str, Any]:
+    """Size a tile so that its threads hold few enough numbers not to spill."""
+    lanes = max(next_power_of_2(size), 16)
+    own = min(next_power_of_2(bases), _ROWS)
+    repeats = min(next_power_of_2(repeats), _ROWS // own)
+    return {
+        "RANK": rank,
+        "BASES": own,
+        "REPEATS": repeats,
+        "TAPS": 32 if lanes * dtype.itemsize <= 256 else 16,
+        "LANES": lanes,
+        "POLYNOMIAL": tuple(stretch_polynomial(dtype).tolist()),
+        "num_warps": 4 if own * repeats == _ROWS or rank else 2,
+    }
 
 
-@triton.jit
-def _read(x, sizes, k, b, corner, live, j, LANES: tl.constexpr):
-    """Return point j of each window, 1/length (0 if it is empty), its address and its mask."""
-    _, channels, depth, height, width, size = sizes
-    z, y, w = corner[0] + j // (k * k) % k, corner[1] + j // k % k, corner[2] + j % k
-    inside = live & (z >= 0) & (z < depth) & (y >= 0) & (y < height) & (w >= 0) & (w < width)
-    m = tl.arange(0, LANES)[None, :]
-    at = ((((b * channels + j // (k * k * k)) * depth + z) * height + y) * width + w) * size + m
-    point = tl.load(x + at, inside & (m < size), 0.0)
-    empty = _dot(point, point) <= _EMPTY
-    point = tl.where(empty & (m < size), 1.0, point)
-    scale = 1 / tl.sqrt(_dot(point, point))
-    return point * scale, tl.where(empty, 0.0, scale), at, inside & (m < size)
+class _Layer:
+    """One convolution, with its weights as (group, repeat, base, tap) and zeros to fill the tiles.
 
+    Output o has the base o mod C_in, so it is repeat ⌊o/C_in⌋ of that base.
+    """
 
-@triton.jit
-def _stretch(cosine, polynomial, TERMS: tl.constexpr):
-    """Return θ/sin θ and its derivative by the cosine."""
-    floor = tl.full([], _FLOOR, cosine.dtype)
-    half = tl.sqrt(0.5 + 0.5 * tl.where(cosine < floor, floor, cosine))
-    value, slope = tl.zeros_like(half), tl.zeros_like(half)
-    for n in tl.static_range(TERMS):
-        slope = slope * (2 * half - 1) + value
-        value = value * (2 * half - 1) + tl.load(polynomial + n)
-    value /= half
-    return value, tl.where(cosine < floor, 0.0, (0.5 * slope - 0.25 * value) / (half * half))
+    def __init__(self, x: Tensor, weights: Tensor, stride: int, padding: int) -> None:
+        groups, self.outputs, channels, k = weights.shape[:4]
+        self.shape, self.stride, self.padding = (
+            output_shape(x, weights, stride, padding),
+            stride,
+            padding,
+        )
+        self.k, self.bases = k, min(self.outputs, channels)
+        repeats, size = cdiv(self.outputs, self.bases), x.shape[-1]
+        self.tile = tile = tile_of(self.bases, repeats, groups // 2, size, x.dtype)
+        self.blocks = cdiv(self.bases, tile["BASES"]) * cdiv(repeats, tile["REPEATS"])
 
+        flat = pad(weights.flatten(2), (0, 0, 0, -self.outputs % self.bases))
+        spare = (
+            -flat.shape[2] % tile["TAPS"],
+            -self.bases % tile["BASES"],
+            -repeats % tile["REPEATS"],
+        )
+        ends = [end for count in spare for end in (0, count)]
+        self.weights = pad(flat.unflatten(1, (repeats, self.bases)), ends).contiguous()
+        self.sums, self.taps = math.prod(self.weights.shape[1:3]), self.weights.shape[3]
 
-@triton.jit
-def _factor_index(at, kernel, RANK: tl.constexpr):
-    """Return where a linear weight's left and right factors are, (rank, 1, 1), and which exist."""
-    r = tl.arange(0, triton.next_power_of_2(RANK))[:, None, None]
-    return at + (1 + r) * kernel, at + (1 + RANK + r) * kernel, r < RANK
+        height, width = (side + 2 * padding for side in x.shape[3:5])
+        self.plane = (height, width, channels, tile["LANES"])
+        steps = (height * width * channels, width * channels, channels)  # in points
+        offsets = torch.arange(channels, dtype=torch.int32, device=x.device)
+        for step in steps:
+            offsets = offsets[..., None] + step * torch.arange(k, out=offsets.new_empty(k))
+        self.offsets = pad(offsets.flatten(), (0, spare[0]))
+        strides, centre = tuple(stride * step for step in steps), k // 2 * sum(steps)
+        self.sizes = (self.bases, size, *self.shape[3:5], centre, strides, self.taps, self.sums)
 
+    def slabs(self, x: Tensor) -> Iterator[tuple[int, int, int, Tensor]]:
+        """Yield a batch entry, a slab's first output plane, its count of voxels, and its input."""
+        depth, numbers = self.shape[2], math.prod(x.shape[1:]) + math.prod(self.shape[1:])
+        thickness = cdiv(depth, min(cdiv(numbers, _SMALL), _SLABS))
+        for b in range(len(x)):
+            for first in range(0, depth, thickness):
+                planes = min(thickness, depth - first)
+                unit = x.new_empty((planes - 1) * self.stride + self.k, *self.plane)
+                self.normalise(x[b], unit, first)
+                yield b, first, planes * math.prod(self.shape[3:5]), unit
 
-@triton.jit
-def _unproject(to_row, row, along, base):
-    """Carry a gradient back through row = u − along·base, to u and to the base."""
-    part = _dot(to_row, base + tl.zeros_like(to_row))
-    return to_row - part * base, -along * to_row - part * row
+    def normalise(self, x: Tensor, unit: Tensor, first: int, to_x: Tensor | None = None) -> None:
+        count, lanes = math.prod(unit.shape[:4]), unit.shape[4]
+        points, sizes = cdiv(2048, lanes), (*x.shape, self.padding, first * self.stride, count)
+        constants = {"POINTS": points, "LANES": lanes, "BACK": to_x is not None}
+        launch(tiles.normalise, (cdiv(count, points),), x, unit, to_x, *sizes, **constants)
 
+    def attend(
+        self, unit: Tensor, voxels: int, out: Tensor, to_unit: Tensor | None, to_sums: Tensor | None
+    ) -> None:
+        tensors = (unit, self.weights, self.offsets, out, to_unit, to_sums)
+        sizes = (self.outputs, math.prod(self.shape[2:5]), *self.sizes)
+        flags = {"BACK": to_sums is not None, "TO_X": to_unit is not None}
+        launch(tiles.attend, (voxels, self.blocks), *tensors, *sizes, **self.tile, **flags)
 
-@triton.jit
-def _add_to_input(to_x, to_point, point, scale, at, mask):
-    tl.atomic_add(to_x + at, scale * (to_point - _dot(to_point, point) * point), mask, "relaxed")
-
-
-# Triton would otherwise compile again for each size that is 1 or a multiple of 16.
-@triton.jit(do_not_specialize=range(6, 15))
-def convolve(
-    x, weights, out, to_x, to_weights, polynomial,
-    outputs, channels, depth, height, width, size, k, stride, padding,
-    RANK: tl.constexpr, TILE: tl.constexpr, LANES: tl.constexpr, TERMS: tl.constexpr,
-    BACK: tl.constexpr, TO_X: tl.constexpr,
-):  # fmt: skip
-    """Write a tile of `out`; or, going `BACK`, take it as a gradient and add to the others."""
-    sizes, taps = (outputs, channels, depth, height, width, size), channels * k * k * k
-    b, o, voxel, corner, live = _tile(sizes, k, stride, padding, TILE)
-    middle = o % channels * k * k * k + k * k * k // 2
-    base, _, _, _ = _read(x, sizes, k, b, corner, live, middle, LANES)
-
-    tangent = tl.zeros_like(base)
-    if RANK > 0:
-        lefts, rights, ranks = _factor_index(o * taps, outputs * taps, RANK)
-        left = tl.zeros_like(base + ranks)
-        right = tl.zeros_like(left)
-    for j in range(taps):
-        point, _, _, _ = _read(x, sizes, k, b, corner, live, j, LANES)
-        point *= _stretch(_dot(point, base), polynomial, TERMS)[0]
-        tangent += tl.load(weights + o * taps + j) * point
-        if RANK > 0:
-            left += tl.load(weights + lefts + j, ranks, 0.0) * point
-            right += tl.load(weights + rights + j, ranks, 0.0) * point
-    if RANK > 0:
-        left_along, right_along = _dot(left, base[None]), _dot(right, base[None])
-        left, right = left - left_along * base, right - right_along * base
-        tangent += tl.sum(left * right, axis=0)
-    along = _dot(tangent, base)
-    tangent -= along * base
-
-    squared = _dot(tangent, tangent)
-    small, angle = squared < 1e-4, tl.sqrt(tl.maximum(squared, 5e-5))
-    cos = tl.cos(tl.sqrt(squared))
-    sinc = tl.where(small, 1 - squared * (1 - squared / 20) / 6, tl.sin(angle) / angle)
-    m = tl.arange(0, LANES)[None, :]
-    place, real = out + voxel * size + m, live & (m < size)
-    if not BACK:
-        result = cos * base + sinc * tangent
-        tl.store(place, result / tl.sqrt(_dot(result, result)), real)
-    else:
-        grad = tl.load(place, real, 0.0)
-        series = (squared * (1 - squared / 28) / 10 - 1) / 3
-        bend = tl.where(small, series, (cos - sinc) / (angle * angle))
-        to_sum = sinc * grad + (bend * _dot(grad, tangent) - sinc * _dot(grad, base)) * tangent
-        to_sum, to_base = _unproject(to_sum, tangent, along, base)
-        to_base += cos * grad
-        if RANK > 0:
-            to_left, by_left = _unproject(to_sum * right, left, left_along, base)
-            to_right, by_right = _unproject(to_sum * left, right, right_along, base)
-            to_base += tl.sum(by_left + by_right, axis=0)
-        for j in range(taps):
-            point, scale, at, mask = _read(x, sizes, k, b, corner, live, j, LANES)
-            stretch, slope = _stretch(_dot(point, base), polynomial, TERMS)
-            term = stretch * point
-            tl.atomic_add(to_weights + o * taps + j, tl.sum(to_sum * term), sem="relaxed")
-            to_term = tl.load(weights + o * taps + j) * to_sum
-            if RANK > 0:
-                for side in tl.static_range(2):
-                    index, to_side = (rights, to_right) if side else (lefts, to_left)
-                    summed = tl.sum(_dot(to_side, term[None]), axis=1, keep_dims=True)
-                    tl.atomic_add(to_weights + index + j, summed, ranks, "relaxed")
-                    to_term += tl.sum(tl.load(weights + index + j, ranks, 0.0) * to_side, axis=0)
-            if TO_X:
-                to_cosine = slope * _dot(to_term, point)
-                to_base += to_cosine * point
-                _add_to_input(to_x, stretch * to_term + to_cosine * base, point, scale, at, mask)
-        if TO_X:
-            base, scale, at, mask = _read(x, sizes, k, b, corner, live, middle, LANES)
-            _add_to_input(to_x, to_base, base, scale, at, mask)
-
-
-def constants(size: int, rank: int, dtype: torch.dtype) -> dict[str, int]:
-    """Size a tile so that each thread of four warps holds few enough numbers not to spill."""
-    lanes = triton.next_power_of_2(size)
-    held = lanes * triton.next_power_of_2(max(rank, 1)) * dtype.itemsize
-    terms = len(reference.stretch_polynomial(dtype))
-    return {"RANK": rank, "TILE": min(max(2048 // held, 1), 128), "LANES": lanes, "TERMS": terms}
-
-
-@cache
-def _polynomial(dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.tensor(reference.stretch_polynomial(dtype), dtype=dtype, device=device)
-
-
-def _launch(tensors: tuple[Tensor, ...], stride: int, padding: int, **flags: Any) -> None:
-    x, weights, out = tensors[:3]
-    fixed = constants(x.shape[-1], len(weights) // 2, x.dtype)
-    programs = math.prod(out.shape[:2]) * triton.cdiv(math.prod(out.shape[2:5]), fixed["TILE"])
-    sizes = (out.shape[1], *x.shape[1:], weights.shape[-1], stride, padding)
-    if programs:
-        with torch.cuda.device(x.device) if x.is_cuda else nullcontext():
-            convolve[(programs,)](
-                *tensors, _polynomial(x.dtype, x.device), *sizes, **fixed, **flags, **OPTIONS
-            )
+    def distribute(
+        self, unit: Tensor, to_weights: Tensor, to_unit: Tensor | None, to_sums: Tensor
+    ) -> None:
+        tensors = (unit, self.weights, self.offsets, to_weights, to_unit, to_sums)
+        grid = cdiv(len(to_sums), _RUN) * self.taps // self.tile["TAPS"], self.blocks
+        sizes = (len(to_sums), _RUN, *self.sizes)
+        launch(tiles.distribute, grid, *tensors, *sizes, **self.tile, TO_X=to_unit is not None)
 
 
 def forward(x: Tensor, weights: Tensor, stride: int, padding: int) -> Tensor:
-    out = x.new_empty(reference.output_shape(x, weights, stride, padding))
-    _launch((x, weights, out, out, out), stride, padding, BACK=False, TO_X=False)
+    layer = _Layer(x, weights, stride, padding)
+    out = x.new_empty(layer.shape)
+    for b, first, voxels, unit in layer.slabs(x):
+        layer.attend(unit, voxels, out[b, 0, first], None, None)
     return out
 
 
 def backward(
     grad: Tensor, x: Tensor, weights: Tensor, stride: int, padding: int, wanted: bool
 ) -> tuple[Tensor, Tensor]:
-    to_x, to_weights = x.new_zeros(x.shape if wanted else 0), torch.zeros_like(weights)
-    tensors = (x, weights, grad, to_x if wanted else to_weights, to_weights)
-    _launch(tensors, stride, padding, BACK=True, TO_X=wanted)
-    return to_x, to_weights
+    layer = _Layer(x, weights, stride, padding)
+    to_x, to_weights = x.new_zeros(x.shape if wanted else 0), torch.zeros_like(layer.weights)
+    for b, first, voxels, unit in layer.slabs(x):
+        to_unit = torch.zeros_like(unit) if wanted else None
+        to_sums = x.new_empty(voxels, len(weights), layer.sums, unit.shape[-1])
+        layer.attend(unit, voxels, grad[b, 0, first], to_unit, to_sums)
+        layer.distribute(unit, to_weights, to_unit, to_sums)
+        if to_unit is not None:
+            layer.normalise(x[b], to_unit, first, to_x[b])
+    to_weights = to_weights[:, :, : layer.bases, : weights[0, 0].numel()].flatten(1, 2)
+    return to_x, to_weights[:, : layer.outputs].reshape(weights.shape).contiguous()
