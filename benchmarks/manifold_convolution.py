@@ -1,13 +1,16 @@
 """Table 1 of Bouza, Yang and Vemuri again: the fused operators against torch. Needs 12 GB."""
 
+import os
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import torch
-from harness import conclude, options, show
+from harness import conclude, options, released, show
 from torch import Tensor
 from torch_forms import shift_and_add, unfold
 
@@ -20,6 +23,7 @@ CASES = {  # input channels, output channels, side, kernels
     "MVVS, 1→1 at 80³": (1, 1, 80, 3),
     "MVVS, 8→16 at 32³": (8, 16, 32, 3),
 }
+HEAD, HEAD_SIDE = (2, 8, 16, 32, 32), 32  # the channels of `mvc-full`
 
 
 def fused(x: Tensor, *weights: Tensor) -> Tensor:
@@ -94,22 +98,64 @@ def growth() -> float:
     return large / small
 
 
+def head(x: Tensor, *weights: Tensor) -> Tensor:
+    for weight in weights:
+        x = ops.mvc(x, weight, padding=1)
+    return x
+
+
+def print_head() -> None:
+    """Print the seconds of the head, forward and backward, in whichever dwigeom is on the path."""
+    x = inputs(HEAD[0], 1, HEAD_SIDE, 1)[0]
+    weights = [inputs(*layer, 1, 1)[1] for layer in pairwise(HEAD)]
+    run(partial(head, x[:, :, :2, :2, :2]), weights, True)  # this call compiles
+    print(min(run(partial(head, x), weights, True)[0] for _ in range(2)))
+
+
+def head_products() -> int:
+    """Count the multiply-adds in the head's matrix products, as the kernels take them.
+
+    Going back, the two of the forward pass are repeated. One more gives the weights' gradient,
+    and three more that of the points.
+    """
+    products = 0
+    for channels, outputs in pairwise(HEAD):
+        bases = min(channels, outputs)
+        rows = 3 * outputs + 2 * bases + (outputs + 2 * bases) * (channels != HEAD[0])
+        products += rows * 27 * channels * 45 * HEAD_SIDE**3
+    return products
+
+
+def step(name: str, **settings: str) -> float:
+    command = [sys.executable, __file__, "--step", name]
+    return float(subprocess.check_output(command, env=os.environ | settings))
+
+
 def print_memory() -> None:
     print(memory())
 
 
 def main() -> None:
     torch.manual_seed(0)
-    record = options(__doc__, steps=[print_memory]).record
+    record = options(__doc__, steps=[print_memory, print_head]).record
     rows = compare("MVC, 1→1 at 80³", False, unfold, shift_and_add)
     for case in CASES:
         rows += compare(case, True, shift_and_add)
     # In a fresh process, whose allocator holds no freed memory that could hide a temporary.
-    used = float(subprocess.check_output([sys.executable, __file__, "--step", "print_memory"]))
-    figures = {"memory": used, "growth": growth()}
-    show("forward", figures)
+    figures = {"memory": step("print_memory"), "growth": growth(), "head": step("print_head")}
+    with released() as folder:
+        figures["released_head"] = step("print_head", PYTHONPATH=str(folder))
+    if DEVICE.type == "cpu":
+        from peak import multiply_adds_per_second
+
+        peak = multiply_adds_per_second()
+        figures["peak_gflops"] = 2 * peak / 1e9
+        figures["head_share"] = head_products() / figures["head"] / peak
+        figures["table_share"] = 2 * 27 * 45 * 78**3 / rows[0]["fused"] / peak
+    show("", figures)
     targets = {
-        "forward 121 times faster than unfold": rows[0]["ratio"] >= 121,
+        "forward 200 times faster than unfold": rows[0]["ratio"] >= 200,
+        "the head 3 times faster than the release": figures["released_head"] >= 3 * figures["head"],
         "forward 12 times faster than shift-and-add": rows[1]["ratio"] >= 12,
         "with backward 8 times faster in every case": all(row["ratio"] >= 8 for row in rows[2:]),
         "memory at most 1.25 times input plus output": figures["memory"] <= 1.25,

@@ -9,11 +9,27 @@ from typing import Any
 import numba
 from numpy import ndarray
 
-from dwigeom.ops.lanes import WIDTH, fold, load, load_until, repeat, store, total
+from dwigeom.ops.lanes import (
+    LINE,
+    WIDTH,
+    fold,
+    fold_fours,
+    item,
+    load,
+    load_until,
+    loader,
+    prefetch,
+    repeat,
+    store,
+    total,
+)
 
 BLOCK = 3 * WIDTH
+TAPS = 32  # points taken at a time, so that all that they need stays in the first cache
+load_tile = loader(TAPS)
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
+    "fastmath": {"contract"},
     "_nrt": False,  # nothing is allocated, so no time need go on counting references
 }
 inlined = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
@@ -72,45 +88,73 @@ def _four_dots(row: ndarray, rows: ndarray, first: int) -> Any:
 
 
 @inlined
-def inner(out: ndarray, left: ndarray, right: ndarray) -> None:
-    """out = left·rightᵀ, sixteen columns at a time."""
-    for j in range(0, out.shape[1], WIDTH):
-        for i in range(len(out)):
-            row = left[i]
-            low = fold(_four_dots(row, right, j), _four_dots(row, right, j + 4))
-            high = fold(_four_dots(row, right, j + 8), _four_dots(row, right, j + 12))
-            store(out[i], j, fold(low, high))
+def _eight_dots(row: ndarray, rows: ndarray, first: int) -> Any:
+    return fold_fours(_four_dots(row, rows, first), _four_dots(row, rows, first + 4))
 
 
 @inlined
-def combine(out: ndarray, factors: ndarray, rows: ndarray, add: bool) -> None:
-    """Set `out` to factors·rows, or `add` that. Two of its rows at a time stay in registers."""
-    size = out.shape[1]
-    for m in range(0, size, BLOCK):
-        for i in range(0, len(out), 2):
-            one, two, n = i * size + m, (i + 1) * size + m, i + 1
-            a = b = c = d = e = f = repeat(out, 0.0)
-            if add:
-                a, b, c = load(out, one), load(out, one + WIDTH), load(out, one + 2 * WIDTH)
-            if n == len(out):  # an odd last row
-                for j in range(len(rows)):
-                    at, p = j * size + m, factors[i, j]
-                    a, b = a + p * load(rows, at), b + p * load(rows, at + WIDTH)
-                    c += p * load(rows, at + 2 * WIDTH)
-            else:
-                if add:
-                    d, e, f = load(out, two), load(out, two + WIDTH), load(out, two + 2 * WIDTH)
-                for j in range(len(rows)):
-                    at, p, q = j * size + m, factors[i, j], factors[n, j]
-                    x, y, z = load(rows, at), load(rows, at + WIDTH), load(rows, at + 2 * WIDTH)
-                    a, b, c = a + p * x, b + p * y, c + p * z
-                    d, e, f = d + q * x, e + q * y, f + q * z
-                store(out, two, d)
-                store(out, two + WIDTH, e)
-                store(out, two + 2 * WIDTH, f)
-            store(out, one, a)
-            store(out, one + WIDTH, b)
-            store(out, one + 2 * WIDTH, c)
+def inner(out: ndarray, left: ndarray, right: ndarray) -> None:
+    """out = left·rightᵀ, for the first `TAPS` rows of `right`."""
+    for j in range(0, TAPS, WIDTH):
+        for i in range(len(left)):
+            dots = _eight_dots(left[i], right, j)
+            if WIDTH == 16:
+                dots = fold_fours(dots, _eight_dots(left[i], right, j + 8))
+            store(out, i * TAPS + j, dots)
+            prefetch(right, (j + WIDTH) * right.shape[1] + LINE * i)
+
+
+@inlined
+def _load_block(rows: ndarray, at: int) -> Any:
+    """Return three values. LLVM would take one of three registers apart, lane by lane."""
+    return load(rows, at), load(rows, at + WIDTH), load(rows, at + 2 * WIDTH)
+
+
+@inlined
+def _store_block(rows: ndarray, at: int, block: Any) -> None:
+    store(rows, at, block[0])
+    store(rows, at + WIDTH, block[1])
+    store(rows, at + 2 * WIDTH, block[2])
+
+
+@inlined
+def _plus(block: Any, factor: float, other: Any) -> Any:
+    return block[0] + factor * other[0], block[1] + factor * other[1], block[2] + factor * other[2]
+
+
+@inlined
+def combine(out: ndarray, factors: ndarray, rows: ndarray, transposed: bool) -> None:
+    """Add factors·rows to `out`, or factorsᵀ·rows. A row of `factors` has `TAPS` numbers.
+
+    A block of four rows of `out` stays in twelve registers, which keeps the multipliers busy.
+    """
+    size, fours = out.shape[1], len(out) // 4 * 4
+    down, across = (1, TAPS) if transposed else (TAPS, 1)
+    for i in range(0, fours, 4):
+        for m in range(0, size, BLOCK):
+            at = i * size + m
+            a, b = _load_block(out, at), _load_block(out, at + size)
+            c, d = _load_block(out, at + 2 * size), _load_block(out, at + 3 * size)
+            for j in range(len(rows)):
+                x, n = _load_block(rows, j * size + m), i * down + j * across
+                a = _plus(a, item(factors, n), x)
+                b = _plus(b, item(factors, n + down), x)
+                c = _plus(c, item(factors, n + 2 * down), x)
+                d = _plus(d, item(factors, n + 3 * down), x)
+            _store_block(out, at, a)
+            _store_block(out, at + size, b)
+            _store_block(out, at + 2 * size, c)
+            _store_block(out, at + 3 * size, d)
+    for i in range(fours, len(out)):
+        for m in range(0, size, 2 * BLOCK):  # two blocks, or else one twice, for the same reason
+            at, other = i * size + m, BLOCK if m + BLOCK < size else 0
+            a, b = _load_block(out, at), _load_block(out, at + other)
+            for j in range(len(rows)):
+                factor = item(factors, i * down + j * across)
+                a = _plus(a, factor, _load_block(rows, j * size + m))
+                b = _plus(b, factor, _load_block(rows, j * size + m + other))
+            _store_block(out, at, a)
+            _store_block(out, at + other, b)
 
 
 @inlined

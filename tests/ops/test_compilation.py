@@ -1,59 +1,71 @@
-"""The Triton kernels compile for real GPUs, which takes none. Run this file for the counts."""
+"""The kernels compile for other hardware than this. Run this file for the GPUs' counts."""
 
 import json
 import os
-import re
 import subprocess
 import sys
-import tempfile
-from itertools import product
 from pathlib import Path
 
 import pytest
 
 
-def compile_kernel(architecture, rank, back, **changes):
-    """Return the registers of one thread, and the bytes that spill from them, as ptxas counts."""
+def compiled(architecture, groups, dtype="float32", **tile):
+    """Return the most bytes that a kernel of a 32→32 layer spills, and its instructions per tap."""
+    import sass
     import torch
-    import triton
-    from triton.backends.compiler import GPUTarget
-    from triton.backends.nvidia.compiler import get_ptxas
+    from kernel_cost import trips
 
     from dwigeom.ops import cuda
 
-    fixed = cuda.constants(45, rank, torch.float32) | {"BACK": back, "TO_X": back} | changes
-    signature = {
-        name: "constexpr" if name in fixed else "*fp32" if index < 6 else "i32"
-        for index, name in enumerate(cuda.convolve.arg_names)
-    }
-    source = triton.compiler.ASTSource(cuda.convolve, signature, fixed)
-    kernel = triton.compile(source, GPUTarget("cuda", architecture, 32), cuda.OPTIONS)
-    assert kernel.asm["cubin"].startswith(b"\x7fELF")
-    ptx = kernel.asm["ptx"]
-    with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "kernel.ptx")).write_text(ptx)
-        target = re.search(r"\.target (\w+)", ptx)[1]
-        command = [get_ptxas(architecture).path, "-v", f"-arch={target}", path.name]
-        report = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
-    spills = re.findall(r"(\d+) bytes spill stores", report.stderr)
-    return int(re.search(r"Used (\d+) registers", report.stderr)[1]), max(map(int, spills))
+    like = {"device": "meta", "dtype": getattr(torch, dtype)}
+    x = torch.empty(1, 32, 8, 8, 8, 45, **like)
+    weights, usual = torch.empty(groups, 32, 32, 3, 3, 3, **like), cuda.tile_of
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cuda, "tile_of", lambda *sizes: usual(*sizes) | tile)
+        forward = sass.launches(lambda: cuda.forward(x, weights, 1, 1), architecture)
+        backward = sass.launches(lambda: cuda.backward(x, x, weights, 1, 1, True), architecture)
+    counts = [
+        sum(sass.executed(launch, trips(launch))["instructions"] for launch in launches)
+        / (8**3 * weights[0].numel())
+        for launches in (forward, backward)
+    ]
+    return max(sass.resources(one.kernel)["spilt_bytes"] for one in forward + backward), *counts
 
 
-def test_no_register_spills(tmp_path):
+def test_few_instructions_and_no_register_spills():
     pytest.importorskip("triton")
-    settings = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
+    benchmarks = str(Path(__file__).parents[2] / "benchmarks")
+    settings = os.environ | {"TRITON_INTERPRET": "0", "PYTHONPATH": benchmarks}
     done = subprocess.run([sys.executable, __file__], env=settings, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    spilt = {key: spill for key, (_, spill) in json.loads(done.stdout).items()}
-    assert spilt.pop("too large a tile") > 0
-    assert len(spilt) == 8 and not any(spilt.values()), spilt
+    found = json.loads(done.stdout)
+    assert found.pop("too few threads")[0] > 0
+    for spilt, forward, backward in found.values():
+        assert spilt == 0 and 2 < forward <= 14 and forward < backward <= 45, found
+
+
+OTHER_WIDTH = """
+import sys, pytest
+from unittest.mock import patch
+from numba import config
+from numba.core.codegen import get_host_cpu_features
+
+wide = "+avx512f" not in get_host_cpu_features()
+with patch.object(config, "CPU_FEATURES", "+avx512f" * wide):
+    from dwigeom.ops import lanes
+assert lanes.WIDTH == 8 + 8 * wide
+sys.exit(pytest.main([sys.argv[1], "-k", "values_and_gradients and cpu and (shape0 or shape6)"]))
+"""
+
+
+def test_the_cpu_kernels_with_registers_of_the_other_width(tmp_path):
+    command = [sys.executable, "-c", OTHER_WIDTH, Path(__file__).with_name("test_convolution.py")]
+    settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run(command, env=settings, capture_output=True, text=True)
+    assert "2 passed" in done.stdout, done.stdout + done.stderr
 
 
 if __name__ == "__main__":
-    found = {
-        f"sm_{sm} {'mvvs' if rank else 'mvc'} {'backward' if back else 'forward'}": compile_kernel(
-            sm, rank, back
-        )
-        for sm, rank, back in product((80, 90), (0, 1), (False, True))
-    }
-    print(json.dumps(found | {"too large a tile": compile_kernel(80, 1, False, TILE=64)}))
+    found = {f"sm_{sm}, {n} kernels": compiled(sm, n) for sm in (80, 90) for n in (1, 3)}
+    found["too few threads"] = compiled(80, 1, num_warps=1)
+    print(json.dumps(found | {"double precision": compiled(80, 1, "float64")}))

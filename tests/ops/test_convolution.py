@@ -79,6 +79,9 @@ def test_gradcheck(backend, rank):
         ((1, 2, 2, 4, 3, 3), 1, 3, 3, 2, 1, torch.float64),
         ((1, 1, 2, 3, 2, 17), 1, 5, 0, 2, 2, torch.float32),
         ((1, 3, 4, 5, 4, 70), 2, 1, 2, 3, 1, torch.float32),
+        ((1, 17, 1, 2, 1, 45), 19, 1, 0, 1, 0, torch.float32),  # channels that fill no whole tile
+        ((1, 3, 1, 1, 2, 45), 20, 3, 0, 1, 1, torch.float32),
+        ((1, 18, 1, 1, 2, 7), 5, 3, 0, 1, 1, torch.float64),
     ],
 )
 def test_values_and_gradients(backend, shape, outputs, k, rank, stride, padding, dtype):
@@ -88,6 +91,45 @@ def test_values_and_gradients(backend, shape, outputs, k, rank, stride, padding,
     )
     found, wanted = (results(tensors, name, **options) for name in (backend, "reference"))
     assert_agree(found, wanted, 1e-4 if dtype == torch.float32 else 1e-11)
+
+
+@needs_triton
+@pytest.mark.parametrize("stride", [1, 2, 4])
+def test_cuda_slabs_and_runs_of_voxels_join_up(stride, monkeypatch):
+    kernels = convolution._kernels("cuda")
+    monkeypatch.setattr(kernels, "_SMALL", 40)
+    monkeypatch.setattr(kernels, "_RUN", 2)
+    tensors, options = problem((2, 1, 7, 1, 3, 4), 1, 3, 0), {"stride": stride, "padding": 1}
+    assert_agree(results(tensors, "cuda", **options), results(tensors, "reference", **options))
+
+
+@needs_triton
+@pytest.mark.skipif(GPU == "cuda", reason="a GPU rounds by itself")
+def test_cuda_products_are_fine_enough_for_nearly_equal_points(monkeypatch):
+    """The interpreter ignores a product's precision, so round its operands as tensor cores do."""
+    from triton.runtime.interpreter import InterpreterBuilder, TensorHandle
+
+    def tf32(values):
+        return (values.copy().view("uint32") & 0xFFFFE000).view("float32")
+
+    def error(thrice):
+        def create_dot(self, a, b, total, precision, *_):
+            result = a.data @ b.data
+            if "TF32" in precision.name:
+                p, q = tf32(a.data), tf32(b.data)
+                result = p @ q
+                if thrice and precision.name == "TF32x3":
+                    result += tf32(a.data - p) @ q + p @ tf32(b.data - q)
+            return TensorHandle(total.data + result, total.dtype.scalar)
+
+        monkeypatch.setattr(InterpreterBuilder, "create_dot", create_dot)
+        found = convolution._kernels("cuda").forward(x, weight[None], 1, 0)
+        return (found - exact).norm() / (exact - normalize(x[:, :, 1:2, 1:2, 1:2], dim=-1)).norm()
+
+    x, weight = problem((1, 16, 3, 3, 3, 45), 16, 3, 0)
+    x = torch.rand(45) + 1e-3 * x
+    exact = ops.mvc(x.double(), weight.double(), backend="reference")
+    assert error(thrice=True) < 1e-3 < 0.1 < error(thrice=False)
 
 
 @pytest.mark.parametrize("seed", range(25))
