@@ -75,7 +75,7 @@ class Study:
 
         Jobs that are timed run `alone`, with all the cores, and must come before any others.
         """
-        if PROFILE == "quick":
+        if PROFILE != "full":
             datasets.person(9, voxel_size=8)  # fails here, so that no drawn brain stands in
         alone = alone or torch.cuda.is_available()
         if not alone:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dwigeom.geometry import Grid, harmonic_orders, hemisphere, sample
+from dwigeom.geometry import Grid, distance, harmonic_orders, hemisphere, sample
 from dwigeom.geometry.harmonics import order_of
 from dwigeom.io import Scan
 from dwigeom.models.base import check_choice, check_directions, check_widths, require
@@ -83,6 +83,8 @@ class MVC(VelocityNetwork):
         swelling: the price of (log det J)².
         standardise: give every scan's fODFs the same typical size and the same sharpness.
         ballast: that of `signal.root_density`. It lets the network see how large an fODF is.
+        landmarks: beside ManifoldFC's distances from the mean, give the U-Net those from two fixed
+            points: an empty voxel, and an isotropic one. They tell which tissue a voxel is.
     """
 
     rank = 0
@@ -107,10 +109,12 @@ class MVC(VelocityNetwork):
         swelling: float = 0.0,
         standardise: bool = False,
         ballast: float = 0.0,
+        landmarks: bool = False,
     ) -> None:
         check_widths((0, 8), head=head)
         check_widths(channels=channels)
         require(1 not in head[-1:], "end in 2 or more channels, as one is its own mean", head=head)
+        require(bool(head) or not landmarks, "have a layer, for landmarks", head=head)
         check_choice((1, 2), stride=stride)
         check_choice(range(2, 13, 2), order=order)
         check_directions(directions)
@@ -119,17 +123,17 @@ class MVC(VelocityNetwork):
         super().__init__(voxel_size, squarings, passes, swap, **amounts, **prices)
         self.stride, self.order, self.directions = stride, order, directions
         self.blur, self.reorient, self.smoothness = blur, reorient, smoothness
-        self.standardise, self.ballast = standardise, ballast
+        self.standardise, self.ballast, self.landmarks = standardise, ballast, landmarks
         layers = [
             ManifoldConv(*pair, stride=1 if n else stride, padding=1, rank=self.rank)
             for n, pair in enumerate(pairwise([2, *head]))
         ]
         if layers:
             _start_as_cost_volume(*layers)
-            self.head: nn.Module = nn.Sequential(*layers, ManifoldFC(steps=1))
-            self.unet = UNet(head[-1], 3, channels, stride=2 // stride)
+            self.head = nn.Sequential(*layers, ManifoldFC(steps=1))
+            self.unet = UNet(head[-1] * (3 if landmarks else 1), 3, channels, stride=2 // stride)
         else:
-            self.head = _SamplesAsChannels()
+            self.head = nn.Sequential(_SamplesAsChannels())
             self.unet = UNet(2 * (directions + bool(ballast)), 3, channels)
 
     def input_settings(self) -> object:
@@ -150,9 +154,15 @@ class MVC(VelocityNetwork):
         return root_density(fodfs, directions, ballast=self.ballast)
 
     def forward(self, moving: Tensor, fixed: Tensor) -> Tensor:
-        channels = self.head(self.points(torch.stack([moving, fixed]))[None])
+        points = self.head[:-1](self.points(torch.stack([moving, fixed]))[None])
+        groups = [self.head[-1](points)]
+        if self.landmarks:
+            isotropic = _SIZE * torch.eye(
+                1, fixed.shape[-1], dtype=fixed.dtype, device=fixed.device
+            )
+            groups += [distance(points, self.points(x)) for x in (0 * isotropic, isotropic)]
         # What all channels share is large, and says little about which way to move.
-        channels = channels - 0.75 * channels.mean(1, keepdim=True)
+        channels = torch.cat([x - 0.75 * x.mean(1, keepdim=True) for x in groups], 1)
         return self.voxel_size * self.unet(channels / _CONTRAST)[0].movedim(0, -1)
 
     def _through(self, fodfs: Tensor, flow: Deformation) -> Tensor:
