@@ -5,7 +5,6 @@ with `legacy=False`. Odd orders are absent because the signal is the same along 
 """
 
 import math
-from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -51,11 +50,7 @@ def harmonics(directions: Tensor, order: int) -> Tensor:
     >>> harmonics(hemisphere(30), 4).shape
     torch.Size([30, 15])
     """
-    return torch.stack(basis_functions(directions.unbind(-1), order), -1)
-
-
-def basis_functions(components: Sequence[Tensor], order: int) -> list[Tensor]:
-    indices, (x, y, z) = _indices(order), components
+    indices, (x, y, z) = _indices(order), directions.unbind(-1)
     cos, sin = torch.ones_like(x), torch.zeros_like(x)  # (x + iy)^m
     basis = {}
     diagonal = 1 / math.sqrt(4 * math.pi)
@@ -72,7 +67,7 @@ def basis_functions(components: Sequence[Tensor], order: int) -> list[Tensor]:
             last_factor = factor
         cos, sin = x * cos - y * sin, x * sin + y * cos
         diagonal *= -math.sqrt((2 * m + 3) / (2 * m + 2))
-    return [basis[index] for index in indices]
+    return torch.stack([basis[index] for index in indices], -1)
 
 
 def fit_matrix(directions: Tensor, order: int, smoothness: float = 0.0) -> Tensor:

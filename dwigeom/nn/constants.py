@@ -5,6 +5,7 @@ from functools import cache, wraps
 from typing import Any, TypeVar, cast
 
 import torch
+from torch import Tensor
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -22,3 +23,17 @@ def constant(function: _Function) -> _Function:
             return function(*args, **kwargs)
 
     return cast(_Function, cache(on_cpu))
+
+
+def placed(fixed: Tensor, like: Tensor) -> Tensor:
+    """Return what a `constant` gave, on the device of `like` and, unless it is whole, in its dtype.
+
+    The copy is kept, since a GPU must finish all its work before it can take one.
+    """
+    return _copy(fixed, like.device, like.dtype if fixed.is_floating_point() else fixed.dtype)
+
+
+@cache
+def _copy(fixed: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    with torch.inference_mode(False):
+        return fixed.to(device, dtype)

@@ -11,7 +11,8 @@ _SMALL = 20480  # up to so many numbers in a slice, torch passes over its fast k
 
 
 def _has_fast_kernel(x: Tensor) -> bool:
-    return x.is_cpu and x.dtype == torch.float32 and torch.backends.mkldnn.is_available()
+    is_single = x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+    return x.is_cpu and is_single and torch.backends.mkldnn.is_available()
 
 
 class Convolution(nn.Conv3d):
@@ -49,6 +50,8 @@ class UNet(nn.Module):
     torch.Size([1, 3, 5, 5, 6])
     """
 
+    mixed = False  # whether all but its last layer train in bfloat16
+
     def __init__(self, inputs: int, outputs: int, channels: Sequence[int], stride: int = 2) -> None:
         super().__init__()
         self.down = nn.ModuleList(
@@ -63,6 +66,13 @@ class UNet(nn.Module):
         nn.init.normal_(self.head.weight, std=1e-4)
 
     def forward(self, x: Tensor) -> Tensor:
+        if not (self.mixed and self.training):
+            return self.head(self._levels(x))
+        with torch.autocast(x.device.type, torch.bfloat16):
+            features = self._levels(x)
+        return self.head(features.to(x.dtype))
+
+    def _levels(self, x: Tensor) -> Tensor:
         skips = []
         for level in self.down:
             skips.append(x := level(x))
@@ -70,7 +80,7 @@ class UNet(nn.Module):
             i, j, k = skip.shape[2:]
             doubled = nn.functional.interpolate(x, scale_factor=2)[..., :i, :j, :k]
             x = level(torch.cat([doubled, skip], 1))
-        return self.head(x)
+        return x
 
 
 class PlainBlock(nn.Module):

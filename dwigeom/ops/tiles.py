@@ -26,24 +26,25 @@ def _dot(a, b):
 
 
 @triton.jit
-def _product(a, b):
-    if a.shape[1] < 8:  # too short for `tl.dot`
-        return tl.sum(a[:, :, None] * b[None], axis=1)
-    elif a.shape[0] < 8 or a.dtype == tl.float64:  # tensor cores would multiply mostly padding
-        return tl.dot(a, b, input_precision="ieee")
-    else:
-        # Three products in TF32 are about as exact as one in float32. One alone is not: the sums
-        # lie nearly along their bases, and what is left of them would be mostly rounding.
-        return tl.dot(a, b, input_precision="tf32x3")
-
-
-@triton.jit
 def _repeat(rows, REPEATS: tl.constexpr):
     """Turn a row for each base into one for each output."""
     if REPEATS > 1:
         rows = tl.broadcast_to(rows[None], (REPEATS, rows.shape[0], rows.shape[1]))
         rows = tl.reshape(rows, (REPEATS * rows.shape[1], rows.shape[2]))
     return rows
+
+
+@triton.jit
+def _product(a, b):
+    TIMES: tl.constexpr = 16 // a.shape[1]
+    if TIMES > 1:  # `tl.dot` wants sums of 16 terms
+        a, b = tl.trans(_repeat(tl.trans(a), TIMES)) * (1 / TIMES), _repeat(b, TIMES)
+    if a.shape[0] < 8 or a.dtype == tl.float64:  # tensor cores would multiply mostly padding
+        return tl.dot(a, b, input_precision="ieee")
+    else:
+        # Three products in TF32 are about as exact as one in float32. One alone is not: the sums
+        # lie nearly along their bases, and what is left of them would be mostly rounding.
+        return tl.dot(a, b, input_precision="tf32x3")
 
 
 @triton.jit

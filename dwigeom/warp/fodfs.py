@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from dwigeom.geometry import harmonic_orders, harmonics, hemisphere
-from dwigeom.geometry.harmonics import basis_functions, order_of
-from dwigeom.warp.recompute import recompute
+from dwigeom.geometry.harmonics import order_of
+from dwigeom.warp.recompute import at_a_time, recompute
 
 _CHUNK = 2**23  # harmonics at a time; more are done in turn, and again for the gradient
 
@@ -28,15 +28,32 @@ def point_spreads(order: int) -> tuple[Tensor, Tensor, Tensor]:
         return directions, taper, torch.linalg.pinv(taper * harmonics(directions, order))
 
 
+@cache
+def _tables(order: int, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
+    """Return directions v, the matrix to their weights, probes u, and the matrix from products.
+
+    The products of two powers ⟨u, v⟩^(order/2) span the same functions of v as the harmonics do.
+    They take a few operations, where the harmonics take hundreds.
+    """
+    directions, taper, to_weights = point_spreads(order)
+    with torch.inference_mode(False), torch.device("cpu"):
+        probes = hemisphere((order + 2) * (order + 4) // 8 + order // 4, dtype=torch.float64)
+        powers = (directions @ probes.T) ** (order // 2)
+        products = (powers[:, :, None] * powers[:, None]).flatten(1)
+        fit = torch.linalg.pinv(products, rtol=1e-12) @ harmonics(directions, order) * taper
+        return [x.to(device, dtype) for x in (directions, to_weights, probes, fit[:, 1:])]
+
+
 def _reorient(fodfs: Tensor, jacobian: Tensor) -> Tensor:
     order = order_of(fodfs)
-    directions, taper, to_weights = (x.to(fodfs) for x in point_spreads(order))
+    directions, to_weights, probes, fit = _tables(order, fodfs.dtype, fodfs.device)
     # The adjugate is J⁻¹ but for a factor, and stays finite where a warp folds.
     adjugate = torch.linalg.cross(jacobian.mT.roll(-1, 1), jacobian.mT.roll(-2, 1))
-    ends = adjugate.transpose(0, 1) @ directions.T
-    ends = ends * ends.square().sum(0).clamp_min(1e-20).rsqrt()
-    weights, spreads = fodfs @ to_weights, basis_functions(ends.unbind(), order)
-    return taper * torch.stack([(weights * spread).sum(1) for spread in spreads], 1)
+    ends = adjugate @ directions.T
+    ends = ends * ends.square().sum(1, keepdim=True).clamp_min(1e-20).rsqrt()
+    powers = (probes.expand(len(ends), -1, -1) @ ends) ** (order // 2)
+    products = (powers * (fodfs @ to_weights)[:, None]) @ powers.mT
+    return torch.cat([fodfs[:, :1], products.flatten(1) @ fit], 1)
 
 
 def reorient_fodfs(fodfs: Tensor, jacobian: Tensor) -> Tensor:
@@ -53,7 +70,7 @@ def reorient_fodfs(fodfs: Tensor, jacobian: Tensor) -> Tensor:
     if jacobian.shape[-2:] != (3, 3):
         raise ValueError(f"Jacobians must be (..., 3, 3), not {tuple(jacobian.shape)}")
     shape, count = np.broadcast_shapes(fodfs.shape[:-1], jacobian.shape[:-2]), fodfs.shape[-1]
-    size = max(_CHUNK // (count * len(point_spreads(order_of(fodfs))[0])), 1)
+    size = max(at_a_time(_CHUNK, fodfs) // (count * len(point_spreads(order_of(fodfs))[0])), 1)
     flat = (
         fodfs.expand(*shape, -1).reshape(-1, count),
         jacobian.expand(*shape, 3, 3).reshape(-1, 3, 3),

@@ -11,11 +11,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from dwigeom.geometry import Grid, angular_weights, exp, harmonics, log, sample
+from dwigeom.geometry import Grid, angular_weights, exp, harmonics, hemisphere, log, sample
 from dwigeom.geometry.harmonics import fit_matrix
 from dwigeom.warp.deformation import Deformation
 from dwigeom.warp.lifted import Carry
-from dwigeom.warp.recompute import recompute
+from dwigeom.warp.recompute import at_a_time, recompute
 
 Weights = Callable[[Tensor, Tensor], Tensor]
 _SLAB = 2**23  # values interpolated at a time; beyond it, the backward pass reads them again
@@ -57,6 +57,22 @@ def _as_field(shift: Tensor, start: Tensor, end: Tensor) -> Tensor:
     return torch.cat([shift, torch.linalg.cross(start, log(start, end))], -1)
 
 
+def _powers(order: int, directions: Tensor, _: Tensor) -> Tensor:
+    """Return a basis (..., K) for the harmonics up to `order`, in far fewer operations."""
+    count = (order + 1) * (order + 2) // 2
+    probes = hemisphere(count, dtype=directions.dtype, device=directions.device)
+    return (directions @ probes.T).square() ** (order // 2)
+
+
+def _fit_powers(order: int, table: Tensor) -> Tensor:
+    """Least squares by the normal equations: `pinv` would wait for a GPU, to check its result."""
+    if order < 0 or order % 2:
+        raise ValueError(f"the harmonic order must be even and not negative, not {order}")
+    basis = _powers(order, table.double(), table)
+    ridge = 1e-14 * torch.eye(basis.shape[1], dtype=basis.dtype, device=basis.device)
+    return torch.linalg.solve_ex(basis.T @ basis + ridge, basis.T).result.to(table)
+
+
 def _sample(
     field: Tensor,
     grid: Grid,
@@ -68,11 +84,12 @@ def _sample(
 ) -> Tensor:
     """Read an antipodally symmetric `field` (X, Y, Z, N, C) at (points, directions)."""
     if order is not None:
-        field = fit_matrix(table, order) @ field
+        weights = partial(_powers, order)
+        field = _fit_powers(order, table) @ field
     field = field.contiguous()
 
     def read(field: Tensor, points: Tensor, directions: Tensor) -> Tensor:
-        shares = weights(directions, table) if order is None else harmonics(directions, order)
+        shares = weights(directions, table)
         values = sample(field, grid, points, outside="border")
         # Points last, as `sample` lays them out in memory.
         total = (
@@ -80,7 +97,9 @@ def _sample(
         ).sum(0)
         return total.movedim(0, -1)
 
-    thickness = max(1, _SLAB // (points[0, ..., 0].numel() * field[0, 0, 0].numel()))
+    thickness = max(
+        1, at_a_time(_SLAB, field) // (points[0, ..., 0].numel() * field[0, 0, 0].numel())
+    )
     if thickness >= len(points):
         return read(field, points, directions)
     slabs = zip(points.split(thickness), directions.split(thickness), strict=True)

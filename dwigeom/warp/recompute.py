@@ -33,3 +33,11 @@ def recompute(function: Callable[..., Any], *tensors: Tensor) -> Any:
     that large temporaries leave in the C heap, which can double the memory of a step on a CPU.
     """
     return _Recompute.apply(function, *tensors)
+
+
+def at_a_time(numbers: int, like: Tensor) -> int:
+    """Return the size of a piece of work, given the `numbers` that suit a CPU's caches.
+
+    A GPU wants far more, or it spends its time being told what to do.
+    """
+    return numbers if like.is_cpu else 16 * numbers

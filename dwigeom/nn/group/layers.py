@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from dwigeom import geometry
-from dwigeom.nn.constants import constant
+from dwigeom.nn.constants import constant, placed
 from dwigeom.nn.group.elements import SIZES, Group, layout
 
 Kernels = Literal["all", "vertex", "none"]
@@ -53,6 +53,13 @@ class WatsonSampling(nn.Module):
         return signal @ geometry.watson_weights(self.points.to(signal), directions, self.kappa).T
 
 
+@constant
+def _turned_taps(turns: int) -> Tensor:
+    """Return the order of a star's taps in each turn: the middle stays, and the rays go round."""
+    rays = torch.arange(1, 1 + 2 * turns)
+    return nn.functional.pad(torch.stack([rays.roll(2 * k) for k in range(turns)]), (1, 0))
+
+
 class Lift(nn.Module):
     """Lift a signal from the sphere to the group, by matching a kernel against it in every pose.
 
@@ -81,10 +88,7 @@ class Lift(nn.Module):
 
     def kernel(self) -> Tensor:
         """Return the kernel in each turn of the fibre, (F, outputs, inputs, taps)."""
-        middle, rays = self.weight[..., :1], self.weight[..., 1:]
-        return torch.stack(
-            [torch.cat([middle, rays.roll(2 * k, -1)], -1) for k in range(self.turns)]
-        )
+        return self.weight[..., placed(_turned_taps(self.turns), self.weight)].movedim(2, 0)
 
     def forward(self, samples: Tensor) -> Tensor:
         stars = samples.unflatten(-1, (self.vertices, -1)).transpose(-3, -2).flatten(-2)
@@ -136,7 +140,7 @@ class GroupConv(nn.Module):
         outputs, _, taps = self.weight.shape
         # Without neighbours no fibre reads another, so one small matrix serves them all.
         size = vertices * turns if self.neighbours else turns
-        index = _quotients(self.group)[:size, :size].to(x.device)
+        index = placed(_quotients(self.group), x)[:size, :size]
         blocks = nn.functional.pad(self.weight, (0, size - taps))[:, :, index]
         matrix = blocks.permute(2, 0, 3, 1).reshape(size * outputs, -1)
         out = nn.functional.linear(x.reshape(-1, matrix.shape[1]), matrix, self.bias.repeat(size))
@@ -184,7 +188,7 @@ class RotatedConv(nn.Module):
 
     def kernel(self) -> Tensor:
         """Return the kernel of each element, (V, F, outputs, inputs, 3, 3, 3)."""
-        matrices = _resampling(self.group, self.kernels).to(self.weight)
+        matrices = placed(_resampling(self.group, self.kernels), self.weight)
         turned = self.weight.flatten(2).flatten(0, 1) @ matrices.mT
         return turned.view(*SIZES[self.group], *self.weight.shape)
 

@@ -57,6 +57,8 @@ class SteerableConv(nn.Module):
         (torch.Size([4, 5, 6, 2, 12]), torch.Size([4, 5, 6, 3, 12, 6]))
     """
 
+    mixed = False  # whether its sums and products train in bfloat16
+
     def __init__(
         self, inputs: tuple[int, int], outputs: tuple[int, int], *, coupled: bool = False
     ) -> None:
@@ -153,6 +155,7 @@ class SteerableConv(nn.Module):
         """
         self._check(fields, directions)
         coupling = [self._gain * weight for weight in self.coupling]
-        to_plain, to_spatial = factored.matrices(self._radial, directions)
-        plan = factored.Plan(directions, to_plain, to_spatial, self.bias, coupling)
-        return factored.convolve(fields, plan, then)
+        frames, to_plain, to_spatial = factored.matrices(self._radial, directions)
+        plan = factored.Plan(directions, frames, to_plain, to_spatial, self.bias, coupling)
+        dtype = torch.bfloat16 if self.mixed and self.training else fields.scalars.dtype
+        return factored.convolve(fields, plan, then, dtype)

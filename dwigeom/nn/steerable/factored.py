@@ -8,7 +8,7 @@ here alone, which saves a third of the arithmetic.
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from torch import Tensor
 from dwigeom.geometry import log, transport
 from dwigeom.nn.fields import Fields, join
 from dwigeom.nn.steerable.moments import along, first_moments, rings, second_moments
-from dwigeom.warp.recompute import recompute
+from dwigeom.warp.recompute import at_a_time, recompute
 
 RADIAN = 2.0  # voxels: the scale that makes one length of an offset in position and in direction
 _SLAB = 2**24  # numbers in the moment sums of one slab; a larger volume is done in several
@@ -26,6 +26,7 @@ class Plan(NamedTuple):
     """A layer's weights, worked out for one table."""
 
     directions: Tensor
+    frames: Tensor
     to_plain: Tensor
     to_spatial: Tensor
     bias: Tensor
@@ -53,8 +54,8 @@ def _frames(directions: Tensor) -> Tensor:
     return torch.stack([first, torch.linalg.cross(directions, first)], 1)
 
 
-def matrices(radial: Callable[[Tensor], list[Tensor]], directions: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the matrices from moment sums to the outputs that are not spatial, and that are.
+def matrices(radial: Callable[[Tensor], list[Tensor]], directions: Tensor) -> list[Tensor]:
+    """Return the frames, and the matrices from moment sums to the plain and the spatial outputs.
 
     Indices: r ring, n target and m source direction, i input and o output, a and b their frames.
     """
@@ -80,8 +81,7 @@ def matrices(radial: Callable[[Tensor], list[Tensor]], directions: Tensor) -> tu
         blocks([[block(c[1:]), block(e[1:], t)]]),
     ]
     spatial = [blocks([[block(b[1:])], [block(e[1:], seen)]]), block(d), block(e[1:])]
-    first, second = (torch.cat([x.flatten(0, 1) for x in parts]) for parts in (plain, spatial))
-    return first, second
+    return [frames, *(torch.cat([x.flatten(0, 1) for x in parts]) for parts in (plain, spatial))]
 
 
 def _dot(parts: Sequence[Tensor], vectors: Tensor) -> Tensor:
@@ -118,8 +118,7 @@ def _coupled(scalars: Tensor, u: Sequence[Tensor], plan: Plan, keep: slice) -> l
 
 def _slab(fields: Fields, plan: Plan, keep: slice) -> Fields:
     """Convolve a piece of the volume, and return the slices to `keep` along its first axis."""
-    frames = _frames(plan.directions)
-    components = fields.vectors.unbind(-1)
+    frames, components = plan.frames, fields.vectors.unbind(-1)
     spatial, tangent = components[:3], components[3:]
     has_vectors = fields.vectors.numel() > 0
 
@@ -152,18 +151,21 @@ def _slab(fields: Fields, plan: Plan, keep: slice) -> Fields:
     return Fields(out[0], torch.stack(out[1:]).movedim(0, -1))
 
 
-def convolve(fields: Fields, plan: Plan, then: Callable[[Fields], Fields] | None) -> Fields:
-    """Apply a `plan` and a pointwise `then`, in slabs that overlap by a voxel if need be."""
+def convolve(
+    fields: Fields, plan: Plan, then: Callable[[Fields], Fields] | None, dtype: torch.dtype
+) -> Fields:
+    """Apply a `plan` in `dtype` and a pointwise `then`, in slabs that overlap if need be."""
 
     # `recompute` follows only the tensors that are arguments, so the plan travels in pieces.
-    def slab(keep: slice, scalars: Tensor, vectors: Tensor, *parts: Any) -> tuple[Tensor, ...]:
-        out = _slab(Fields(scalars, vectors), Plan._make([*parts[:4], list(parts[4:])]), keep)
-        return tuple(then(out) if then else out)
+    def slab(keep: slice, *tensors: Tensor) -> tuple[Tensor, ...]:
+        scalars, vectors, *parts = (x.to(dtype) for x in tensors)
+        out = _slab(Fields(scalars, vectors), Plan._make([*parts[:5], parts[5:]]), keep)
+        return tuple(x.to(tensors[0].dtype) for x in (then(out) if then else out))
 
-    parts = (*plan[:4], *plan.coupling)
+    parts = (*plan[:5], *plan.coupling)
     size, *face = fields.scalars.shape[:3]
     width = len(plan.to_plain) + 3 * len(plan.to_spatial) + 4 * plan.to_plain.shape[1]
-    thickness = max(4, _SLAB // (width * math.prod(face)))
+    thickness = max(4, at_a_time(_SLAB, plan.bias) // (width * math.prod(face)))
     if thickness >= size:
         return Fields(*slab(slice(None), *fields, *parts))
     slabs = []

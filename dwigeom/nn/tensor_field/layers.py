@@ -11,6 +11,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from dwigeom.nn.constants import constant, placed
 from dwigeom.nn.fields import FieldNorm, Fields
 from dwigeom.nn.tensor_field import basis
 from dwigeom.nn.unet import convolve
@@ -65,7 +66,7 @@ class _Convolution(nn.Module):
         rows: dict[int, list[Tensor]] = {}
         for out, into, _ in self._blocks():
             weight = torch.einsum("cdtsr,s->cdtr", self.weights[f"{out}_{into}"], radial)
-            fixed = basis.spatial_basis(out, into, self.size, self.highest_q).to(weight)
+            fixed = placed(basis.spatial_basis(out, into, self.size, self.highest_q), weight)
             block = torch.einsum("cdtr,tohix->corhdix", weight, fixed)
             rows.setdefault(out, []).append(block.flatten(4, 5).flatten(2, 3).flatten(0, 1))
         kernel = torch.cat([torch.cat(row, 2) for row in rows.values()])
@@ -256,6 +257,12 @@ class QAverage(nn.Module):
         return (x * torch.cat(weights, 1)).sum(-2)
 
 
+@constant
+def _to_components(types: tuple[int, ...]) -> Tensor:
+    sizes = [2 * order + 1 for order, count in enumerate(types) for _ in range(count)]
+    return torch.block_diag(*(torch.ones(1, size) for size in sizes))
+
+
 class TensorGate(nn.Module):
     """`FieldNorm` and then `gate`, for tensors of any order.
 
@@ -290,8 +297,7 @@ class TensorGate(nn.Module):
             x = self._normalised(x, self.norm)
         # A scalar is its own gate. The matrix repeats each gate for its channel's components.
         scalars, gates = self.outputs[0], self.inputs[0]
-        sizes = [2 * order + 1 for order, count in enumerate(self.outputs) for _ in range(count)]
-        repeat = torch.block_diag(*(x.new_ones(1, size) for size in sizes))
+        repeat = placed(_to_components(self.outputs), x)
         values = torch.cat([x[..., :scalars], x[..., gates:]], -1)
         return values * (x[..., :gates] @ repeat).sigmoid()
 
