@@ -113,7 +113,17 @@ def build_parser() -> ArgumentParser:
 
     train = command("train", "Train a network from a recipe. Run it again to resume.")
     train.add_argument("recipe", metavar="RECIPE", help="a TOML file, or a name: voxelmorph-quick")
-    train.add_argument("-o", "--output", type=Path, required=True, metavar="DIR")
+    train.add_argument("-o", "--output", type=Path, metavar="DIR", help="the run's folder")
+    instead = train.add_mutually_exclusive_group()
+    instead.add_argument(
+        "--estimate", action="store_true", help="only time a few steps, and print the run's cost"
+    )
+    instead.add_argument(
+        "--prepare", action="store_true", help="only fill the cache, which needs no GPU"
+    )
+    train.add_argument(
+        "--jobs", type=int, default=1, metavar="N", help="processes that prepare subjects"
+    )
     train.add_argument("--max-steps", type=int, metavar="N", help="cut the run short, to rehearse")
 
     evaluate = command("evaluate", "Score trained weights and the baselines on the test subjects.")

@@ -15,7 +15,7 @@ from dwigeom.io.settings import check_format
 from dwigeom.models.base import Network
 from dwigeom.models.catalogue import build, names
 
-FORMATS = {"weights": 1, "checkpoint": 1}
+FORMATS = {"weights": 1, "checkpoint": 2}
 WEIGHTS_FILE = "weights.safetensors"
 SHIPPED = Path(__file__).parent / "weights"
 _MALFORMED: Any = (KeyError, TypeError, ValueError, RuntimeError)

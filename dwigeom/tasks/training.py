@@ -1,4 +1,4 @@
-"""`train`: from a recipe to weights."""
+"""`train`: from a recipe to weights, and `prepare`, which is its first part."""
 
 import warnings
 from contextlib import nullcontext
@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from dwigeom import models
 from dwigeom.datasets import Cohort
@@ -20,6 +19,7 @@ from dwigeom.io.errors import warn
 from dwigeom.models.local import LocalNetwork
 from dwigeom.models.segmentation.unet import StructureNetwork
 from dwigeom.models.storage import WEIGHTS_FILE
+from dwigeom.training import preparing
 from dwigeom.training.checkpoints import (
     CHECKPOINT_FILE,
     EVALUATION_FILE,
@@ -30,10 +30,9 @@ from dwigeom.training.checkpoints import (
 )
 from dwigeom.training.examples import open_cohort
 from dwigeom.training.fresh import Fresh
-from dwigeom.training.loop import Examples, fit, make_optimiser
+from dwigeom.training.loop import Examples, Judge, Trainer, make_optimiser
 from dwigeom.training.orientations import Misalignment
 from dwigeom.training.pairs import Pairs
-from dwigeom.training.prepared import Prepared
 from dwigeom.training.recipe import Recipe, load_recipe
 from dwigeom.training.windows import Windows
 
@@ -95,22 +94,88 @@ def _with_its_choice(recipe: Recipe, cohort: Cohort, begun: Path | None) -> Reci
     return replace(recipe, training=replace(recipe.training, choose_by=choose_by))
 
 
-def _pairs(
-    cohort: Cohort, model: Any, recipe: Recipe, accelerator: "Accelerator", progress: bool
-) -> Pairs:
-    """Align and cache the subjects, each process its share."""
+def opened(
+    recipe: Recipe,
+    data: Scan | PathLike | None,
+    labels: np.ndarray | PathLike | None,
+    begun: Path | None,
+) -> tuple[Recipe, Cohort]:
+    recipe, cohort = _open(recipe, data, labels)
     if not cohort._repeats and (recipe.model.get("labels") or recipe.data.repeats):
         warn('model.labels and data.repeats do nothing unless data.source is "visits"')
-    prepared = Prepared(cohort, model.voxel_size, recipe.data.shape, accelerator.device)
+    return _with_its_choice(recipe, cohort, begun), cohort
+
+
+def accelerate() -> "Accelerator":
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")  # about a bar that is not used
+        from accelerate import Accelerator, InitProcessGroupKwargs  # takes seconds to import
+
+    # Processes wait for each other while a cohort is prepared, which can take hours.
+    patience = InitProcessGroupKwargs(timeout=timedelta(days=1))
+    return Accelerator(
+        cpu=not torch.cuda.is_available(), mixed_precision="no", kwargs_handlers=[patience]
+    )
+
+
+def examples_of(cohort: Cohort, model: Any, recipe: Recipe, progress: bool) -> Examples:
+    if isinstance(model, StructureNetwork):
+        examples = Fresh(cohort, model, recipe)
+        model.template.copy_(examples.average())
+        return examples
+    if isinstance(model, LocalNetwork):
+        return Windows(cohort, model, recipe, progress)
+    return preparing.pairs_of(cohort, model, recipe)
+
+
+def judge_of(examples: Examples, recipe: Recipe) -> Judge | None:
+    if isinstance(examples, Pairs) and recipe.training.choose_by != "loss":
+        return Misalignment(examples)
+    return None
+
+
+def _share_preparation(
+    pairs: Pairs, data: Any, jobs: int, accelerator: "Accelerator", progress: bool
+) -> None:
+    """Align and cache the subjects, each process its share."""
+    rank, cohort = accelerator.process_index, pairs.cohort
     with accelerator.main_process_first():
-        prepared.ensure(cohort.reference)
-    own = (*cohort.validation, *cohort.train)[
-        accelerator.process_index :: accelerator.num_processes
-    ]
-    pairs = Pairs(prepared, model, recipe)
-    for name in tqdm(own, "preparing", disable=not progress, unit="subject"):
-        pairs.arrays(name)
-    return pairs
+        pairs.arrays(cohort.reference)
+        if (names := preparing.missing(pairs)) and rank == 0:
+            preparing.announce(pairs, names, progress)
+    own = pairs.needed()[rank :: accelerator.num_processes]
+    preparing.fill(pairs, [name for name in own if name in names], data, jobs, progress)
+
+
+def _check_jobs(jobs: int) -> None:
+    if jobs < 1:
+        raise InputError(f"jobs must be at least 1, not {jobs}")
+
+
+def prepare(
+    recipe: Recipe | PathLike,
+    *,
+    data: PathLike | None = None,
+    jobs: int = 1,
+    progress: bool = False,
+) -> int:
+    """Fill the cache for a registration recipe, on the CPU, and return the bytes that it uses.
+
+    `train` does this itself, and takes the same arguments. Done first, it keeps no GPU waiting.
+    """
+    _check_jobs(jobs)
+    recipe, cohort = _open(load_recipe(recipe), data, None)
+    with torch.random.fork_rng(devices=[]):
+        model = recipe.build()
+    if not isinstance(model, models.RegistrationNetwork):
+        raise InputError(f"{model.name} {model.job}, and only registration has a cache to prepare")
+    pairs = preparing.pairs_of(cohort, model, recipe)
+    pairs.arrays(cohort.reference)
+    if names := preparing.missing(pairs):
+        preparing.announce(pairs, names, progress)
+        preparing.fill(pairs, names, data, jobs, progress)
+    everyone = (cohort.reference, *pairs.needed())
+    return sum(path.stat().st_size for name in everyone for path in pairs.files(name))
 
 
 def train(
@@ -120,11 +185,13 @@ def train(
     data: Scan | PathLike | None = None,
     labels: np.ndarray | PathLike | None = None,
     force: bool = False,
+    jobs: int = 1,
     progress: bool = False,
 ) -> Run:
     """Train a network, or carry on where a run with this recipe stopped in `output`.
 
     It uses a GPU if there is one, and under `torchrun` or `accelerate launch` all the processes.
+    On SIGTERM or SIGUSR1 it saves a checkpoint, and then the signal has its usual effect.
 
     Args:
         recipe: what `tasks.load_recipe` takes.
@@ -133,20 +200,17 @@ def train(
         labels: for a segmentation network, the classes 1, 2, … of some of that scan's voxels, and
             0 elsewhere. A sixth of them are held out for validation.
         force: start again, whatever the folder holds.
+        jobs: processes that prepare the subjects for registration. With more than one, a script
+            needs the guard `if __name__ == "__main__"`.
         progress: show progress bars.
 
     Raises:
         FloatingPointError: if the loss stops being finite. The last good checkpoint is kept.
     """
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "IProgress not found")  # about a bar that is not used
-        from accelerate import Accelerator, InitProcessGroupKwargs  # takes seconds to import
-
-    (recipe, cohort), folder = _open(load_recipe(recipe), data, labels), Path(output)
-    checkpoint = folder / CHECKPOINT_FILE
-    recipe = _with_its_choice(
-        recipe, cohort, None if force or not checkpoint.exists() else checkpoint
-    )
+    _check_jobs(jobs)
+    folder = Path(output)
+    begun = None if force or not (folder / CHECKPOINT_FILE).exists() else folder / CHECKPOINT_FILE
+    recipe, cohort = opened(load_recipe(recipe), data, labels, begun)
     subjects = {key: getattr(cohort, key) for key in ("reference", "train", "validation", "test")}
     identity = {"recipe": asdict(recipe), "data": cohort.source, "subjects": subjects}
     identity |= {"files": cohort._digest} if cohort._digest else {}
@@ -154,11 +218,7 @@ def train(
     files = [folder / name for name in (CHECKPOINT_FILE, WEIGHTS_FILE, LOG_FILE)]
     check_outputs(files, force=force or resume)
 
-    # Processes wait for each other while a cohort is prepared, which can take hours.
-    patience = InitProcessGroupKwargs(timeout=timedelta(days=1))
-    accelerator = Accelerator(
-        cpu=not torch.cuda.is_available(), mixed_precision="no", kwargs_handlers=[patience]
-    )
+    accelerator = accelerate()
     rank, processes = accelerator.process_index, accelerator.num_processes
     if recipe.training.batch % processes:
         raise InputError(
@@ -174,21 +234,15 @@ def train(
             state.restore()
         elif rank == 0:
             (folder / EVALUATION_FILE).unlink(missing_ok=True)  # it scored the weights of before
-        examples: Examples
-        judge = None
-        if isinstance(model, StructureNetwork):
-            examples = Fresh(cohort, model, recipe)
+        examples = examples_of(cohort, model, recipe, progress)
+        if isinstance(examples, Pairs):
+            _share_preparation(examples, data, jobs, accelerator, progress)
+        elif isinstance(examples, Fresh | Windows):
             state.facts = {"ranges": examples.ranges}
-            model.template.copy_(examples.average())
-        elif isinstance(model, LocalNetwork):
-            examples = Windows(cohort, model, recipe, progress)
-            state.facts = {"ranges": examples.ranges}
-        else:
-            examples = _pairs(cohort, model, recipe, accelerator, progress)
-            judge = Misalignment(examples) if recipe.training.choose_by != "loss" else None
         accelerator.wait_for_everyone()
         if resume and rank == 0:
             state.export()  # a kill may have come between the checkpoint and these files
-        fit(state, examples, recipe.training, accelerator, progress, judge)
+        judge = judge_of(examples, recipe)
+        Trainer(state, examples, recipe.training, accelerator, judge).fit(progress)
         accelerator.wait_for_everyone()
     return Run(folder, state.best_model(), state.log)

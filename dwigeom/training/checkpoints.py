@@ -66,18 +66,23 @@ class State:
     log: list[dict[str, Any]] = field(default_factory=list)
     best: dict[str, Tensor] = field(default_factory=dict)
     facts: dict[str, Any] = field(default_factory=dict)  # for the weights' provenance
+    step: int = 0
+    seconds: float = 0.0
+    losses: list[float] = field(default_factory=list)  # of the steps since the last validation
 
     def record(self, row: dict[str, Any]) -> None:
         """Log a validation, and keep the weights if none has been better."""
         if all(row["validation_loss"] < old["validation_loss"] for old in self.log):
             self.best = {k: v.to("cpu", copy=True) for k, v in self.model.state_dict().items()}
         self.log.append(row)
+        self.losses = []
 
     def save(self) -> None:
         groups = {"model": self.model.state_dict(), "best": self.best}
         for number, moments in self.optimiser.state_dict()["state"].items():
             groups[f"optimiser.{number}"] = moments
-        header = {"identity": self.identity, "log": self.log}
+        header: dict[str, Any] = {"identity": self.identity, "log": self.log}
+        header |= {"step": self.step, "seconds": self.seconds, "losses": self.losses}
         write_tensors(self.folder / CHECKPOINT_FILE, "checkpoint", _flatten(groups), header)
         self.export()
 
@@ -106,10 +111,13 @@ class State:
             self.model.load_state_dict(groups.pop("model"))
             self.best = groups.pop("best")
             self.log = header["log"]
+            # Format 1 was saved only at a validation.
+            now = {**self.log[-1], "losses": []} if header["format"] == 1 else header
+            self.step, self.seconds, self.losses = now["step"], now["seconds"], now["losses"]
             # Each group that is left holds what the optimiser remembers of one parameter.
             moments = {int(name.removeprefix("optimiser.")): part for name, part in groups.items()}
             self.optimiser.load_state_dict({**self.optimiser.state_dict(), "state": moments})
-        except (KeyError, ValueError, RuntimeError) as error:
+        except (LookupError, ValueError, RuntimeError) as error:
             raise InputError(
                 f"{path}: is damaged; pass --force to start again ({error})"
             ) from error

@@ -20,7 +20,7 @@ _TRAINING, _VALIDATION = range(2)  # independent streams of random numbers
 class Fresh:
     """Windows of (samples, labels). As with `Pairs`, example n depends on the seed and n alone."""
 
-    ranges = RANGES
+    ranges, from_disk = RANGES, False
 
     def __init__(self, cohort: Cohort, model: StructureNetwork, recipe: Recipe) -> None:
         self.model, self.recipe, self.side = model, recipe, recipe.training.crop or 40

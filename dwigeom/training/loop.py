@@ -2,8 +2,9 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from itertools import groupby
 from typing import TYPE_CHECKING, Protocol
 
 import torch
@@ -13,13 +14,16 @@ from tqdm import tqdm
 from dwigeom.models import Network
 from dwigeom.nn import FieldNorm
 from dwigeom.training.checkpoints import State
+from dwigeom.training.feeding import Make, fed
 from dwigeom.training.muon import Muon
 from dwigeom.training.recipe import Training
+from dwigeom.training.signals import put_off
 
 if TYPE_CHECKING:
     from accelerate import Accelerator
 
 Judge = Callable[[int, list[Tensor]], Tensor]  # from an example and its number; lower is better
+_UNREAD = 20  # steps whose losses wait on a GPU, which must catch up whenever one is read
 
 
 class Examples(Protocol):
@@ -27,6 +31,7 @@ class Examples(Protocol):
 
     epoch: int
     held_out: int
+    from_disk: bool
 
     def train(self, index: int) -> tuple[Tensor, ...]: ...
 
@@ -45,13 +50,15 @@ class _Objective(nn.Module):
 
 
 def make_optimiser(model: nn.Module, training: Training) -> torch.optim.Optimizer:
-    """Give each parameter a group of its own, with its `share` of the learning rate."""
-    groups = []
-    for parameter in model.parameters():
+    """Give each parameter its `share` of the learning rate."""
+
+    def share(parameter: Tensor) -> float:
         # A wide layer's inputs are alike, so the steps of its weights add up and can kill its ReLU.
-        fan_in = math.prod(parameter.shape[1:])
-        share = (10 / max(10, fan_in)) ** training.fan_in_power
-        groups.append({"params": [parameter], "share": share})
+        return (10 / max(10, math.prod(parameter.shape[1:]))) ** training.fan_in_power
+
+    # A GPU updates a whole group at once. A checkpoint knows the parameters by their order.
+    alike = groupby(model.parameters(), share)
+    groups = [{"params": list(parameters), "share": value} for value, parameters in alike]
     if training.optimiser == "nesterov":
         return torch.optim.SGD(groups, training.learning_rate, momentum=0.9, nesterov=True)
     if training.optimiser == "muon":
@@ -59,70 +66,163 @@ def make_optimiser(model: nn.Module, training: Training) -> torch.optim.Optimize
     return torch.optim.Adam(groups, training.learning_rate)
 
 
-def fit(
-    state: State,
-    examples: Examples,
-    training: Training,
-    accelerator: "Accelerator",
-    progress: bool,
-    judge: Judge | None = None,
-) -> None:
-    """Train from wherever `state` stands to the end, saving it at each validation.
+class Trainer:
+    """The steps and the validations of one run.
 
     A `judge` scores the validation examples in place of the model's own loss.
     """
-    objective, optimiser = accelerator.prepare(_Objective(state.model), state.optimiser)
-    steps_per_epoch = examples.epoch / training.batch
-    steps_per_validation = math.ceil(training.validate_every * steps_per_epoch)
-    last_step = math.ceil(training.epochs * steps_per_epoch)
-    if training.max_steps:
-        last_step = min(last_step, training.max_steps)
-    seconds_before = state.log[-1]["seconds"] if state.log else 0
-    start = time.perf_counter() - seconds_before
 
-    def validate_and_save(step: int, train_loss: float | None) -> None:
-        validation_loss = _validation_loss(state.model, examples, accelerator, judge)
-        _require_finite(validation_loss, "validation loss", step, state)
+    def __init__(
+        self,
+        state: State,
+        examples: Examples,
+        training: Training,
+        accelerator: "Accelerator",
+        judge: Judge | None = None,
+    ) -> None:
+        self.state, self.examples, self.training = state, examples, training
+        self.accelerator, self.judge = accelerator, judge
+        self.objective, self.optimiser = accelerator.prepare(
+            _Objective(state.model), state.optimiser
+        )
+        self.like = next(state.model.parameters())
+
+    def _own(self, indices: range) -> range:
+        """Deal examples out to the processes."""
+        return indices[self.accelerator.process_index :: self.accelerator.num_processes]
+
+    def _fed(self, make: Make, indices: range) -> Iterator[list[Tensor]]:
+        # On a CPU there is no idle core to make examples with, but a disk can still be waited for.
+        ahead = self.examples.from_disk or not self.like.is_cpu
+        return fed(make, indices, self.like, ahead)
+
+    def steps(self, first: int, last: int) -> Iterator[Tensor]:
+        """Take the steps after `first`, up to `last`. No value is read back from the device.
+
+        Each yields this process's part of the batch's mean loss, and the length of the gradient.
+        """
+        model, training, batch = self.state.model, self.training, self.training.batch
+        examples = self._fed(self.examples.train, self._own(range(first * batch, last * batch)))
+        for step in range(first, last):
+            epochs_done = step / (self.examples.epoch / batch)
+            model.train()
+            if (training.freeze_norms or math.inf) * self.examples.epoch < (step + 1) * batch:
+                _freeze_norms(model)
+            loss = self._accumulate(self._own(range(step * batch, (step + 1) * batch)), examples)
+            norm = nn.utils.clip_grad_norm_(model.parameters(), training.clip or math.inf)
+            for group in self.optimiser.param_groups:
+                group["lr"] = group["share"] * training.rate(epochs_done)
+            self.optimiser.step()
+            self.optimiser.zero_grad()
+            yield torch.stack([loss, norm.to(loss)])
+
+    def _accumulate(self, share: range, examples: Iterator[list[Tensor]]) -> Tensor:
+        """Leave the gradient of a batch's mean loss in the parameters, one example at a time."""
+        accelerator, training = self.accelerator, self.training
+        statistics, total = _RunningStatistics(self.objective), self.like.new_zeros(())
+        for index in share:
+            torch.manual_seed(hash((training.seed, index)))
+            # The processes need to average their gradients only once, after their last examples.
+            with nullcontext() if index == share[-1] else accelerator.no_sync(self.objective):
+                loss = self.objective(*next(examples))
+                accelerator.backward(loss * training.gain / len(share))
+            total += loss.detach()
+            statistics.collect_and_rewind()
+        statistics.average(training.batch, accelerator)
+        return total / training.batch
+
+    @torch.no_grad()
+    def validation_loss(self, count: int) -> float:
+        """Return the mean over the first `count` validation examples."""
+        model, total, own = (
+            self.state.model.eval(),
+            self.like.new_zeros(()),
+            self._own(range(count)),
+        )
+        for index, example in zip(own, self._fed(self.examples.validation, own), strict=True):
+            total += self.judge(index, example) if self.judge else model.loss(*example)
+        return float(self.accelerator.reduce(total, "sum")) / count
+
+    def fit(self, progress: bool) -> None:
+        """Train from wherever the state stands to the end, saving it at each validation.
+
+        SIGTERM and SIGUSR1 take effect once the step in hand is done and saved. Several GPUs must
+        agree to stop, which they do when they next read their losses.
+        """
+        state, (every, last) = self.state, self.training.steps(self.examples.epoch)
+        self.start = time.perf_counter() - state.seconds
+        if not state.log:
+            self._validate()
+        bar = tqdm(
+            desc="training", total=last, initial=state.step, disable=not progress, unit="step"
+        )
+        with bar:
+            while state.step < last:  # again only if the program's own handler lets it go on
+                with put_off() as signals:
+                    self._fit_until_asked(every, last, signals, bar)
+
+    def _fit_until_asked(self, every: int, last: int, signals: list[int], bar: tqdm) -> None:
+        state, unread = self.state, []
+        alone, most = self.accelerator.num_processes == 1, 1 if self.like.is_cpu else _UNREAD
+        for step, values in enumerate(self.steps(state.step, last), state.step + 1):
+            unread.append(values)
+            bar.update()
+            is_due = step % every == 0 or step == last
+            if not (is_due or len(unread) == most or (signals and alone)):
+                continue
+            asked = self._read_back(unread, signals)
+            unread.clear()
+            if is_due:
+                self._validate()
+                bar.set_postfix(validation=state.log[-1]["validation_loss"], refresh=False)
+            elif asked:
+                self._save()
+            if asked:
+                signals.append(asked)  # a process that had none of its own stops too
+                self.accelerator.wait_for_everyone()
+                bar.set_postfix_str("stopped and saved; run it again to go on")
+                return
+
+    def _read_back(self, unread: list[Tensor], signals: list[int]) -> int:
+        """Check and keep the steps' losses. Return a signal that any process has had, or 0."""
+        asked = self.like.new_tensor([[signals[0] if signals else 0, 0]])
+        gathered = self.accelerator.gather(torch.cat([*map(torch.atleast_2d, unread), asked])[None])
+        *steps, _ = gathered.sum(0).tolist()
+        for loss, norm in steps:
+            self.state.step += 1
+            self._require_finite(loss, "loss")
+            self._require_finite(norm, "gradient")
+            self.state.losses.append(loss)
+        return int(gathered[:, -1, 0].max())
+
+    def _validate(self) -> None:
+        state, loss = self.state, self.validation_loss(self.examples.held_out)
+        self._require_finite(loss, "validation loss")
         row = {
-            "step": step,
-            "train_loss": train_loss,
-            "validation_loss": validation_loss,
-            "learning_rate": training.rate(step / steps_per_epoch),
-            "seconds": round(time.perf_counter() - start, 1),
+            "step": state.step,
+            "train_loss": sum(state.losses) / len(state.losses) if state.losses else None,
+            "validation_loss": loss,
+            "learning_rate": self.training.rate(
+                state.step / (self.examples.epoch / self.training.batch)
+            ),
+            "seconds": round(time.perf_counter() - self.start, 1),
         }
         state.record(row)
-        if accelerator.is_main_process:
-            state.save()
+        self._save()
 
-    if not state.log:
-        validate_and_save(0, train_loss=None)
-    steps_done = state.log[-1]["step"]
-    losses = []  # since the last validation
-    with tqdm(
-        desc="training", total=last_step, initial=steps_done, disable=not progress, unit="step"
-    ) as bar:
-        for step in range(steps_done + 1, last_step + 1):
-            state.model.train()
-            if training.freeze_norms and step > training.freeze_norms * steps_per_epoch:
-                _freeze_norms(state.model)
-            batch = range((step - 1) * training.batch, step * training.batch)
-            loss = _accumulate_gradients(objective, examples, batch, training, accelerator)
-            _require_finite(loss, "loss", step, state)
-            losses.append(loss)
+    def _save(self) -> None:
+        self.state.seconds = time.perf_counter() - self.start
+        if self.accelerator.is_main_process:
+            self.state.save()
 
-            norm = nn.utils.clip_grad_norm_(state.model.parameters(), training.clip or math.inf)
-            _require_finite(float(norm), "gradient", step, state)
-            rate = training.rate((step - 1) / steps_per_epoch)
-            for group in optimiser.param_groups:
-                group["lr"] = group["share"] * rate
-            optimiser.step()
-            optimiser.zero_grad()
-
-            if step % steps_per_validation == 0 or step == last_step:
-                validate_and_save(step, train_loss=sum(losses) / len(losses))
-                losses.clear()
-                bar.set_postfix(validation=state.log[-1]["validation_loss"], refresh=False)
-            bar.update()
+    def _require_finite(self, value: float, what: str) -> None:
+        state = self.state
+        if not math.isfinite(value):
+            kept = f"; {state.folder} keeps step {state.log[-1]['step']}" if state.log else ""
+            raise FloatingPointError(
+                f"the {what} is not finite at step {state.step}{kept}. "
+                "Try a lower learning_rate, in another folder"
+            )
 
 
 def _freeze_norms(model: nn.Module) -> None:
@@ -130,34 +230,6 @@ def _freeze_norms(model: nn.Module) -> None:
     for module in model.modules():
         if isinstance(module, FieldNorm | nn.BatchNorm1d | nn.BatchNorm3d):
             module.eval()
-
-
-def _accumulate_gradients(
-    objective: nn.Module,
-    examples: Examples,
-    batch: range,
-    training: Training,
-    accelerator: "Accelerator",
-) -> float:
-    """Leave the gradient of a batch's mean loss in the parameters, and return that loss.
-
-    The batch is dealt out to the processes, which take their shares one example at a time.
-    """
-    share = _own_share(batch, accelerator)
-    statistics = _RunningStatistics(objective)
-    losses = []
-    for index in share:
-        torch.manual_seed(hash((training.seed, index)))
-        example = [tensor.to(accelerator.device) for tensor in examples.train(index)]
-        # The processes need to average their gradients only once, after their last examples.
-        is_last = index == share[-1]
-        with nullcontext() if is_last else accelerator.no_sync(objective):
-            loss = objective(*example)
-            accelerator.backward(loss * training.gain / len(share))
-        losses.append(loss.detach())
-        statistics.collect_and_rewind()
-    statistics.average(len(batch), accelerator)
-    return _sum_over_processes(losses, accelerator) / len(batch)
 
 
 class _RunningStatistics:
@@ -180,33 +252,3 @@ class _RunningStatistics:
     def average(self, count: int, accelerator: "Accelerator") -> None:
         for buffer, summed in zip(self.buffers, self.sums, strict=True):
             buffer.copy_(accelerator.reduce(summed, "sum") / count)
-
-
-@torch.no_grad()
-def _validation_loss(
-    model: Network, examples: Examples, accelerator: "Accelerator", judge: Judge | None
-) -> float:
-    model.eval()
-    losses = []
-    for index in _own_share(range(examples.held_out), accelerator):
-        example = [tensor.to(accelerator.device) for tensor in examples.validation(index)]
-        losses.append(judge(index, example) if judge else model.loss(*example))
-    return _sum_over_processes(losses, accelerator) / examples.held_out
-
-
-def _own_share(indices: range, accelerator: "Accelerator") -> range:
-    return indices[accelerator.process_index :: accelerator.num_processes]
-
-
-def _sum_over_processes(values: list[Tensor], accelerator: "Accelerator") -> float:
-    own_sum = sum(values, torch.zeros((), device=accelerator.device))
-    return float(accelerator.reduce(own_sum, "sum"))
-
-
-def _require_finite(value: float, what: str, step: int, state: State) -> None:
-    if not math.isfinite(value):
-        kept = f"; {state.folder} keeps step {state.log[-1]['step']}" if state.log else ""
-        raise FloatingPointError(
-            f"the {what} is not finite at step {step}{kept}. "
-            "Try a lower learning_rate, in another folder"
-        )

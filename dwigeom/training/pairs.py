@@ -1,6 +1,7 @@
 """The examples of a registration network: two scans on one grid."""
 
 from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -20,11 +21,19 @@ class Pairs:
     on more processes, to see the same data.
     """
 
+    from_disk = True
+
     def __init__(self, prepared: Prepared, model: RegistrationNetwork, recipe: Recipe) -> None:
         self.prepared, self.model, self.recipe = prepared, model, recipe
         self.cohort, self.repeats = prepared.cohort, prepared.cohort._repeats
         self.epoch, self.held_out = len(self.cohort.train), len(self.cohort.validation)
         self.arrays = lru_cache(_OPEN)(self._arrays)
+
+    def files(self, name: str) -> list[Path]:
+        """Return where the cache has a subject's scan and inputs, once they are made."""
+        prefixes = ["", "ideal_"] if name in self.repeats else [""]
+        inputs = (self.prepared.input_path(name, self.model, prefix) for prefix in prefixes)
+        return [self.prepared.path(name), *inputs]
 
     def _arrays(self, name: str) -> list[np.ndarray]:
         arrays = [self.prepared.features(name, self.model)]
@@ -34,10 +43,8 @@ class Pairs:
         return arrays
 
     def _example(self, moving: str, fixed: str, box: tuple[slice, ...] = ()) -> tuple[Tensor, ...]:
-        dtype = next(self.model.parameters()).dtype
         pairs = zip(self.arrays(moving), self.arrays(fixed), strict=True)
-        tensors = [torch.from_numpy(array[box].copy()) for pair in pairs for array in pair]
-        return tuple(x.to(dtype) if x.is_floating_point() else x for x in tensors)
+        return tuple(torch.from_numpy(array[box].copy()) for pair in pairs for array in pair)
 
     def _names(self, epoch: int, place: int) -> tuple[str, str]:
         data, train = self.recipe.data, self.cohort.train
@@ -50,6 +57,14 @@ class Pairs:
         if random.random(self.epoch)[place] < data.repeats:
             fixed = self.repeats.get(moving, fixed)
         return moving, fixed
+
+    def needed(self) -> list[str]:
+        """Return the subjects that the run reads, but for the reference. A rehearsal reads few."""
+        training, names = self.recipe.training, self.cohort.train
+        if training.max_steps and (count := training.max_steps * training.batch) < self.epoch:
+            drawn = {name for place in range(count) for name in self._names(0, place)}
+            names = tuple(name for name in names if name in drawn)
+        return [*self.cohort.validation, *names]
 
     def train(self, index: int) -> tuple[Tensor, ...]:
         epoch, place = divmod(index, self.epoch)

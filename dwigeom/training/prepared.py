@@ -62,7 +62,7 @@ class Prepared:
     ) -> None:
         self.cohort, self.voxel_size, self.shape, self.device = cohort, voxel_size, shape, device
 
-    def _path(self, name: str) -> Path:
+    def path(self, name: str) -> Path:
         key = pair_key(self.cohort, name, self.voxel_size, self.shape)
         return cache_folder() / "prepared" / f"{key}.npz"
 
@@ -73,7 +73,7 @@ class Prepared:
 
     def ensure(self, name: str) -> Path:
         """Prepare a subject unless that has been done, and return its file."""
-        path = self._path(name)
+        path = self.path(name)
         if path.exists():
             return path
         reference = None if name == self.cohort.reference else self._reference
@@ -113,10 +113,12 @@ class Prepared:
     def __getitem__(self, name: str) -> Scan:
         return self.scan(name, "")
 
+    def input_path(self, name: str, model: RegistrationNetwork, prefix: str) -> Path:
+        return self.path(name).with_suffix(f".{_hashed(prefix, model.input_settings())}.npy")
+
     def features(self, name: str, model: RegistrationNetwork, prefix: str = "") -> np.ndarray:
         """Return a model's input for that scan. It is made once, and then mapped from its file."""
-        key = _hashed(prefix, model.input_settings())
-        path = self._path(name).with_suffix(f".{key}.npy")
+        path = self.input_path(name, model, prefix)
         if not path.exists():
             values = model.features(self.scan(name, prefix)).numpy(force=True)
             with atomic(path) as scratch:

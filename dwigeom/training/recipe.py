@@ -95,6 +95,7 @@ class Training:
     balance: Literal[False, True, "equal"] = False
     examples: int | None = None
     seed: int = 0
+    mixed: bool = False
 
     def __post_init__(self) -> None:
         _at_least(1, "training.", crop=self.crop, windows=self.windows, examples=self.examples)
@@ -105,6 +106,12 @@ class Training:
         )
         _at_least(0, "training.", seed=self.seed, fan_in_power=self.fan_in_power)
         _at_least(1, "training.", freeze_norms=self.freeze_norms)
+
+    def steps(self, epoch: int) -> tuple[int, int]:
+        """Return the steps between validations, and in all, for so many examples in an `epoch`."""
+        each = epoch / self.batch
+        last = math.ceil(self.epochs * each)
+        return math.ceil(self.validate_every * each), min(last, self.max_steps or last)
 
     def rate(self, epochs_done: float) -> float:
         """Return the learning rate. The cosine warms up over the first 3% of the run."""
@@ -132,7 +139,13 @@ class Recipe:
         options = dict(self.model)
         if "name" not in options:
             raise InputError("model.name is missing")
-        return models.build(options.pop("name"), **options)
+        model = models.build(options.pop("name"), **options)
+        if self.training.mixed:
+            if not (able := [module for module in model.modules() if hasattr(module, "mixed")]):
+                raise InputError(f"training.mixed is for registration, not {model.name}")
+            for module in able:
+                module.mixed = True  # type: ignore[assignment]
+        return model
 
     def capped(self, steps: int | None) -> "Recipe":
         """Return the recipe cut short at `steps`, for a rehearsal."""

@@ -19,6 +19,7 @@ from dwigeom.training.recipe import Recipe
 
 _HELD_OUT = 8  # examples for each validation subject, at least
 _HELD_OUT_VOXELS = 10_000  # and enough of them for so many voxels
+ON_DEVICE = 2**32  # bytes of subjects that stay on a GPU; any more stay in main memory
 _TRAINING, _VALIDATION, _THINNING = range(3)  # independent streams of random numbers
 
 
@@ -69,7 +70,10 @@ def _turned(windows: Tensor, rotation: Tensor) -> Tensor:
 class Windows:
     """Batches of (samples, answers). As with `Pairs`, example n depends on the seed and n alone."""
 
+    from_disk = False
+
     def __init__(self, cohort: Cohort, model: LocalNetwork, recipe: Recipe, progress: bool) -> None:
+        self.device, self.bytes = next(model.parameters()).device, 0  # of the subjects so far
         self.model, self.recipe, self.ranges = model, recipe, dict[str, list[float]]()
         self.side, self.count = recipe.training.crop or 1, recipe.training.windows
         scans = range(recipe.data.scans or len(cohort.train))
@@ -102,7 +106,11 @@ class Windows:
         if not labels.any():
             raise InputError(f"{scan.name}: too few voxels of its brain are labelled")
         samples = self.model.features(scan)
-        samples = replace(samples, **{k: v.cpu() for k, v in vars(samples).items()})
+        self.bytes += sum(x.nbytes for x in (answers, *vars(samples).values()))
+        # Windows are cut where their subject lies, and they overlap, so they are dear to send.
+        device = self.device if self.bytes <= ON_DEVICE else "cpu"
+        samples = replace(samples, **{k: v.to(device) for k, v in vars(samples).items()})
+        answers = answers.to(device)
         tables = [table.cpu() for table in self.model.tables(scan)]
         classes = labels[labels > 0]
         power = {False: 0.0, True: -0.5, "equal": -1.0}[self.recipe.training.balance]
@@ -117,9 +125,10 @@ class Windows:
     def _cut(self, subject: _Labelled, corners: Tensor, turn: Tensor | None) -> tuple[Tensor, ...]:
         """Return windows and their answers. A `turn` of the cube takes the table with it."""
         samples, reach = subject.samples, self.model.reach
+        corners = corners.to(samples.rows.device)
         if turn is not None:
             matrix = self.model.reading([table @ turn.T for table in subject.tables])
-            samples = replace(samples, matrix=matrix)
+            samples = replace(samples, matrix=matrix.to(samples.matrix))
         windows = samples.windows(corners - reach, [self.side + 2 * reach] * 3)
         answers = boxes(subject.answers, corners, [self.side] * 3)
         if turn is None:
@@ -137,7 +146,8 @@ class Windows:
                 centres = subject.centres[subject.chances[:-1].searchsorted(random.random(count))]
                 turn = self.turns[random.integers(24)] if turning else None
                 parts.append(self._cut(subject, torch.from_numpy(centres - self.side // 2), turn))
-        return tuple(torch.cat(part) for part in zip(*parts, strict=True))
+        kinds = zip(*parts, strict=True)
+        return tuple(torch.cat([x.to(self.device) for x in kind]) for kind in kinds)
 
     def train(self, index: int) -> tuple[Tensor, ...]:
         return self._draw(self.training, self.recipe.training.seed, _TRAINING, index)

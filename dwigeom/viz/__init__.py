@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from dwigeom.viz.figures import draw_slice, plot_slices
     from dwigeom.viz.glyphs import plot_glyphs, plot_scene
     from dwigeom.viz.labels import plot_labels
-    from dwigeom.viz.notebook import glue, setup
+    from dwigeom.viz.notebook import glue, is_quick, setup
     from dwigeom.viz.recordings import recorded
     from dwigeom.viz.report import save_report
     from dwigeom.viz.results import plot_curves, plot_log, show_table
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 __all__ = [
     "draw_slice",
     "glue",
+    "is_quick",
     "plot_curves",
     "plot_glyphs",
     "plot_labels",
@@ -34,6 +35,7 @@ _HOMES = {
     "plot_scene": "glyphs",
     "plot_labels": "labels",
     "glue": "notebook",
+    "is_quick": "notebook",
     "setup": "notebook",
     "recorded": "recordings",
     "save_report": "report",

@@ -1,6 +1,7 @@
 """What every chapter needs: a plot style, the sample, and numbers to quote in its text."""
 
 import html
+import os
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -50,6 +51,12 @@ class _Notes:
                 f"{html.escape(str(message))}</p></div>"
             )
             display(HTML(note))
+
+
+def is_quick() -> bool:
+    """Tell whether a chapter trains as its text describes: the whole of the quick profile."""
+    profile = os.environ.get("DWIGEOM_PROFILE") or "quick"
+    return profile == "quick" and not os.environ.get("DWIGEOM_MAX_STEPS")
 
 
 def setup() -> datasets.Subject:

@@ -25,6 +25,9 @@ def test_the_profile_chooses_the_recipe(name, monkeypatch):
     coarse = load_recipe(name)
     assert coarse.model["voxel_size"] == 10
     assert not full.data.shape or 4 * coarse.data.shape[1] == full.data.shape[1]
+    monkeypatch.setenv("DWIGEOM_PROFILE", "gpu")
+    gpu = load_recipe(name)
+    assert gpu.model["name"] == name and gpu.data.source in ("people", "visits")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

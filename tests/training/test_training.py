@@ -1,6 +1,7 @@
 import csv
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -13,7 +14,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from dwigeom import InputError, InputWarning, datasets, evaluate, models, register, train
+from dwigeom import InputError, InputWarning, datasets, evaluate, models, register, tasks, train
 from dwigeom.cli import main
 from dwigeom.models.registration.voxelmorph import VoxelMorph
 from dwigeom.models.storage import read_tensors
@@ -89,9 +90,9 @@ def test_frozen_norms_keep_their_statistics_while_the_weights_go_on(home):
 def test_every_quick_recipe_gets_an_optimiser_with_rates_by_fan_in(name):
     recipe = load_recipe(f"{name}-quick")
     for group in make_optimiser(recipe.build(), recipe.training).param_groups:
-        (weight,) = group["params"]
-        wide = recipe.training.fan_in_power and weight.numel() > 10 * len(weight)
-        assert group["share"] == pytest.approx(10 / weight[0].numel() if wide else 1)
+        for weight in group["params"]:
+            wide = recipe.training.fan_in_power and weight.numel() > 10 * len(weight)
+            assert group["share"] == pytest.approx(10 / weight[0].numel() if wide else 1)
 
 
 def test_the_best_weights_are_kept_and_not_the_last(home, run, tmp_path, monkeypatch):
@@ -144,7 +145,31 @@ def test_a_stop_between_any_two_writes_resumes(home, run, tmp_path, monkeypatch,
     assert [row["train_loss"] for row in resumed.log] == [row["train_loss"] for row in run.log]
 
 
-def train_in_two_processes(words):
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGUSR1"])
+def test_a_signal_between_validations_loses_no_step(home, run, tmp_path, monkeypatch, name):
+    number, loss, calls = getattr(signal, name), VoxelMorph.loss, iter(range(99))
+
+    def signalling(model, *pair):
+        if model.training and next(calls) == 8:  # the first example of step 5
+            signal.raise_signal(number)
+        return loss(model, *pair)
+
+    monkeypatch.setattr(VoxelMorph, "loss", signalling)
+    before = signal.signal(number, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            train(home / "recipe.toml", tmp_path)
+    finally:
+        assert signal.signal(number, before) is signal.default_int_handler
+    header = read_tensors(tmp_path / "checkpoint.safetensors", "checkpoint")[1]
+    assert (header["step"], header["log"][-1]["step"]) == (5, 4)
+    resumed = train(home / "recipe.toml", tmp_path)
+    assert next(calls) == 48
+    assert_close(final(tmp_path), final(run.folder), atol=0, rtol=0)
+    assert [row["train_loss"] for row in resumed.log] == [row["train_loss"] for row in run.log]
+
+
+def train_in_two_processes(words, status=0):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
@@ -156,7 +181,7 @@ def train_in_two_processes(words):
         for n in "01"
     ]
     try:
-        assert [worker.wait(180) for worker in workers] == [0, 0]
+        assert [worker.wait(180) for worker in workers] == [status] * 2
     finally:
         for worker in workers:
             worker.kill()
@@ -175,8 +200,28 @@ def test_two_processes_reach_the_running_statistics_of_one(home, run, tmp_path):
     assert_close(two, one, atol=1e-5, rtol=0)
 
 
-def test_two_processes_reach_the_weights_of_one(home, run, tmp_path):
-    train_in_two_processes(command(home, tmp_path))
+SIGNALLED = """
+import os, signal
+from dwigeom import cli
+from dwigeom.models.registration.voxelmorph import VoxelMorph
+
+loss, calls = VoxelMorph.loss, iter(range(99))
+
+def signalling(model, *pair):
+    if model.training and next(calls) == 20 and os.environ["RANK"] == "1":
+        signal.raise_signal(signal.SIGUSR1)
+    return loss(model, *pair)
+
+VoxelMorph.loss = signalling
+cli.run()
+"""
+
+
+def test_two_processes_stop_together_and_reach_the_weights_of_one(home, run, tmp_path):
+    words = command(home, tmp_path)
+    train_in_two_processes([sys.executable, "-c", SIGNALLED, *words[3:]], -signal.SIGUSR1)
+    assert read_tensors(tmp_path / "checkpoint.safetensors", "checkpoint")[1]["step"] == 21
+    train(home / "recipe.toml", tmp_path)
     weights = [
         {k: v for k, v in final(f).items() if k.startswith("model/")}
         for f in (tmp_path, run.folder)
@@ -188,6 +233,49 @@ def test_two_processes_reach_the_weights_of_one(home, run, tmp_path):
         assert_close(
             {k: final(tmp_path / "half")[k] for k in weights[1]}, weights[1], atol=1e-3, rtol=0
         )
+
+
+def test_preparing_in_two_processes_leaves_training_nothing_to_fit(
+    home, run, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setenv("DWIGEOM_CACHE", str(tmp_path / "cache"))
+    assert main(["train", str(home / "recipe.toml"), "--prepare", "--jobs", "2"]) == 0
+    assert "4 subjects take about" in capsys.readouterr().err
+    monkeypatch.setattr(VoxelMorph, "features", None)
+    found = train(changed(home, max_steps=2), tmp_path / "run").log
+    for key in ("train_loss", "validation_loss"):
+        assert found[1][key] == pytest.approx(run.log[1][key], rel=0.01)
+
+
+def test_a_cache_that_will_not_fit_is_refused_before_it_is_filled(home, tmp_path, monkeypatch):
+    monkeypatch.setenv("DWIGEOM_CACHE", str(tmp_path / "cache"))
+    usage = shutil.disk_usage(tmp_path)._replace(free=10_000)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
+    with pytest.raises(InputError, match=r"4 subjects take about .* set DWIGEOM_CACHE"):
+        train(home / "recipe.toml", tmp_path / "run")
+    assert len(list(tmp_path.glob("cache/prepared/*.npz"))) == 2
+
+
+def test_an_estimate_counts_the_steps_and_the_disk_of_the_run(home, run, tmp_path, monkeypatch):
+    monkeypatch.setattr("dwigeom.tasks.estimation._SECONDS", 0.01)
+    monkeypatch.setenv("DWIGEOM_CACHE", str(tmp_path))
+    found = tasks.estimate(home / "recipe.toml")
+    assert found.steps == run.log[-1]["step"] and min(found.seconds.values()) > 0
+    whole = tasks.prepare(home / "recipe.toml")  # with the reference, which makes five
+    assert found.disk["cache"] == pytest.approx(whole * 4 / 5, rel=0.2)
+    written = sum(path.stat().st_size for path in run.folder.glob("*.safetensors"))
+    assert found.disk["output"] == pytest.approx(written, rel=0.2)
+    assert tasks.estimate(home / "recipe.toml").disk["cache"] == 0
+
+
+def test_only_a_real_run_needs_a_folder(home, run, capsys, monkeypatch):
+    monkeypatch.setattr("dwigeom.tasks.estimation._SECONDS", 0.01)
+    words = ["train", str(home / "recipe.toml")]
+    assert main([*words, "--estimate"]) == 0 and "for 24 steps" in capsys.readouterr().out
+    assert main(words) == 2 and "with -o" in capsys.readouterr().err
+    assert main([*words, "--prepare", "--jobs", "0"]) == 2
+    assert main(["train", "mlp-quick", "--prepare"]) == 2
+    assert "only registration has a cache" in capsys.readouterr().err
 
 
 def test_a_loss_that_is_not_finite_stops_and_keeps_the_last_good_step(
@@ -256,7 +344,7 @@ def test_a_folder_of_scans_is_prepared_once_trained_on_and_evaluated(home, tmp_p
     assert np.allclose(ours.affine[:3, :3], 8 * np.eye(3))
     assert (ours.mask & theirs.mask).sum() > 0.85 * theirs.mask.sum()
     os.utime(tmp_path / "hcp/103/T1w/Diffusion/data.nii.gz", (1, 1))
-    assert not prepared._path("103").exists()
+    assert not prepared.path("103").exists()
     datasets.write_subject(datasets.simulate(9, voxel_size=7.0), tmp_path / "hcp", "103")
     with pytest.warns(InputWarning), pytest.raises(InputError, match="differs in its files"):
         train(recipe, tmp_path / "run", data=tmp_path / "hcp")

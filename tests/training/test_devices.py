@@ -1,0 +1,103 @@
+"""What training asks of a GPU. The "meta" device stands in: it has no values to read back."""
+
+import threading
+from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+from accelerate import Accelerator
+
+from dwigeom import InputError, models
+from dwigeom.models.grids import network_grid, onto_grid
+from dwigeom.tasks import load_recipe
+from dwigeom.training import loop
+from dwigeom.training.checkpoints import State
+from dwigeom.training.feeding import fed
+
+
+def trainer_of(recipe, model, example, folder=Path()):
+    examples = SimpleNamespace(epoch=10, held_out=1, from_disk=False)
+    examples.train = examples.validation = lambda _: example
+    state = State(folder, {}, model, loop.make_optimiser(model, recipe.training))
+    accelerator = Accelerator(cpu=True, device_placement=False)
+    return loop.Trainer(state, examples, recipe.training, accelerator)
+
+
+@pytest.mark.parametrize(
+    ("name", "tail"),
+    [("voxelmorph", ()), ("mvvs", (45,)), ("steerable", (3, 15)), ("se3-small", (1, 132))],
+)
+def test_a_step_of_a_full_recipe_reads_nothing_back(name, tail):
+    recipe = load_recipe(f"{name}-full")
+    model, example = recipe.build().to("meta"), [torch.zeros(8, 8, 8, *tail)] * 2
+    if name == "se3-small":
+        example = [torch.zeros(2, 7, 7, 7, *tail), torch.ones(2, 1, 1, 1, dtype=torch.uint8)]
+    if name == "mvvs":
+        model.head = model.head[-1:]  # the fused operators have tests of their own
+        model.unet = type(model.unet)(2, 3, [4]).to("meta")
+    trainer = trainer_of(recipe, model, example)
+    assert next(trainer.steps(0, 1)).is_meta
+    loss = model.loss
+    model.loss = lambda *example: loss(*example) * float(loss(*example).detach())
+    with pytest.raises(RuntimeError, match="meta"):
+        next(trainer.steps(0, 1))
+
+
+def test_losses_that_are_read_late_still_name_the_step_that_failed(tmp_path, monkeypatch):
+    recipe = load_recipe("voxelmorph-quick")
+    model = recipe.build()
+    trainer = trainer_of(recipe, model, [torch.rand(8, 8, 8), torch.rand(8, 8, 8)], tmp_path)
+    trainer.like = SimpleNamespace(is_cpu=False, new_tensor=trainer.like.new_tensor)
+    values = (torch.tensor([torch.nan if n == 27 else 1.0, 1.0]) for n in range(1, 99))
+    monkeypatch.setattr(trainer, "steps", lambda *_: values)
+    monkeypatch.setattr(trainer, "validation_loss", lambda _: 1.0)
+    with pytest.raises(FloatingPointError, match=r"loss is not finite at step 27;.* keeps step 0"):
+        trainer.fit(progress=False)
+    assert len(list(values)) == 98 - 40
+
+
+def test_examples_are_made_ahead_and_arrive_in_order():
+    later = threading.Event()
+
+    def make(index):
+        if index == 0:
+            assert later.wait(30)
+        if index == 2:
+            later.set()
+        if index == 9:
+            raise InputError("damaged")
+        return torch.tensor(index).half(), torch.tensor(index)
+
+    examples = fed(make, range(12), torch.zeros((), dtype=torch.float64), ahead=True)
+    for index in range(9):
+        value, label = next(examples)
+        assert value == label == index and (value.dtype, label.dtype) == (torch.double, torch.long)
+    with pytest.raises(InputError, match="damaged"):
+        next(examples)
+
+
+@pytest.mark.parametrize("name", ["voxelmorph", "mvvs", "steerable", "steerable-coupled"])
+def test_mixed_precision_keeps_the_gradient_of_trained_weights(name, brain, twin):
+    recipe, trained = load_recipe(f"{name}-shipped"), models.load(name)
+    grid = network_grid(brain.scan, trained.voxel_size, (16, 16, 16))
+    pair = [trained.features(onto_grid(x.scan, grid, torch.eye(4))) for x in (twin, brain)]
+
+    def gradient(mixed, dtype=torch.float32):
+        options = {"model": recipe.model | {"passes": 1}}
+        model = replace(recipe, training=replace(recipe.training, mixed=mixed), **options).build()
+        model.load_state_dict(trained.state_dict())
+        model.to(dtype).loss(*(x.to(dtype) for x in pair)).backward()
+        return torch.cat([p.grad.flatten().float() for p in model.parameters() if p.numel()])
+
+    exact = gradient(False)
+    assert 0 < (gradient(True) - exact).norm() < 0.05 * exact.norm()
+    if name == "mvvs":  # the control: all of the step in half precision
+        assert (gradient(False, torch.bfloat16) - exact).norm() > 0.08 * exact.norm()
+
+
+def test_mixed_precision_is_refused_where_it_is_untested():
+    recipe = load_recipe("se3-small-quick")
+    with pytest.raises(InputError, match=r"training\.mixed is for registration"):
+        load_recipe(replace(recipe, training=replace(recipe.training, mixed=True)))
