@@ -6,9 +6,10 @@ PYTEST := -m pytest -n auto --maxprocesses 4 --dist loadfile
 THREADS := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive
 TORCHRUN = OMP_NUM_THREADS=1 $(BIN)/torchrun --nproc-per-node $(PROCESSES) --master-addr 127.0.0.1
 BENCHMARKS := real_pairs known_warps networks own_files scaling hcp_size segmentation people unets \
-	manifold_convolution steerable_cost tensor_field_cost rotated_functions lesions symmetry
+	manifold_convolution kernel_cost step_cost feeding estimates steerable_cost tensor_field_cost \
+	rotated_functions lesions symmetry capacity
 
-.PHONY: book test test-slow lint notebooks lab escnn benchmarks weights clean
+.PHONY: book test test-slow lint notebooks lab escnn benchmarks gpu-check weights clean
 
 book: $(READY)
 	$(BIN)/jupyter-book build . --warningiserror --keep-going
@@ -55,6 +56,10 @@ benchmarks: $(READY) $(ESCNN)/.installed
 	for name in $(BENCHMARKS); do \
 		$(BIN)/python benchmarks/$$name.py --record || failed="$$failed $$name"; \
 	done; test -z "$$failed" || { echo "Missed a target or failed: $$failed"; exit 1; }
+
+# Tries the kernels, the full recipes, register and segment on this GPU. Writes _build/gpu-check.md.
+gpu-check: $(READY)
+	$(BIN)/python benchmarks/gpu_check.py
 
 # Trains one shipped network again, as in `make weights MODEL=voxelmorph`. It resumes if stopped.
 # PROCESSES=2 shares each batch between two processes, with one CPU thread each.

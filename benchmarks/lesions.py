@@ -15,8 +15,8 @@ from study import Study, Tables, varied
 import dwigeom
 from dwigeom import datasets, models, signal, tasks
 
-SCANS, SEEDS = (1, 4, 16) if PROFILE == "quick" else (1, 4, 10, 38), range(3)
-HELD_OUT = {"validation": 6, "test": 8} if PROFILE == "quick" else {}  # all of their masks
+SCANS, SEEDS = (1, 4, 16) if PROFILE != "full" else (1, 4, 10, 38), range(3)
+HELD_OUT = {"validation": 6, "test": 8} if PROFILE != "full" else {}  # all of their masks
 # Each run trains every variant of its method, and keeps the most precise on the validation scans.
 CNNS = [
     ({}, {}),
