@@ -1,68 +1,116 @@
 """dwigeom apply"""
 
+import math
 from argparse import Namespace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dwigeom.cli.arguments import scan_options
-from dwigeom.io import InputError, load, save_image
+from dwigeom.io import InputError, load
 from dwigeom.io.atomic import check_outputs
+from dwigeom.io.conventions import PROGRAMS, tensor_convention
 from dwigeom.io.errors import warn
 from dwigeom.io.header import Header, check_shape
 from dwigeom.io.images import open_image, read_values
-from dwigeom.io.kinds import HARMONIC_COUNTS, kind_of
+from dwigeom.io.kinds import check_kind, kind_of
 from dwigeom.io.reading import check_tables_are_free, scan_inputs
 from dwigeom.io.scan import scan_files
+from dwigeom.io.streamlines import check_streamlines, is_streamlines
+
+if TYPE_CHECKING:
+    from dwigeom.warp.chain import Chain
+
+_ORIENTED = {"fod": "fODFs", "tensor": "tensors", "vectors": "vectors"}
 
 
-def _kind(options: Namespace, image: Header) -> str:
+def _asked(options: Namespace) -> str | None:
     told = "scan" if options.bvals or options.bvecs or options.grad else None
     asked = {kind for kind in (options.kind, told, options.labels and "plain") if kind}
     if len(asked) > 1:
         raise InputError("--kind, --labels and a gradient table disagree on what this image is")
-    if "fod" in asked and image.shape[3:] not in [(count,) for count in HARMONIC_COUNTS]:
-        raise InputError(
-            f"{image.path}: has shape {image.shape}, but fODFs have 6, 15, 28, 45, … volumes"
+    return asked.pop() if asked else None
+
+
+def _check_size(options: Namespace, target: Header, volumes: tuple[int, ...]) -> None:
+    shape = target.shape[:3]
+    if (size := options.voxel_size) is not None:
+        if not 1e-3 <= size < math.inf:
+            raise InputError(f"--voxel-size must be at least 0.001 mm, not {size}")
+        lengths = np.subtract(shape, 1) * np.linalg.norm(target.affine[:3, :3], axis=0)
+        shape = tuple(math.ceil(length / size) + 1 for length in lengths)
+    check_shape(shape + volumes, options.output)
+    if (gigabytes := 4e-9 * math.prod(shape + volumes)) > 1:
+        warn(
+            f"{options.output}: will hold {gigabytes:.1f} GB before compression, and needs as "
+            "much disk again meanwhile; a larger --voxel-size makes it smaller"
         )
-    return asked.pop() if asked else kind_of(image)
+
+
+def _chain(options: Namespace, target: Header) -> "Chain":
+    from dwigeom.geometry import Grid
+    from dwigeom.warp import Deformation
+    from dwigeom.warp.chain import Chain
+
+    fields = [Deformation.load(path) for path in options.deformation]
+    for path, field in zip(options.deformation, fields, strict=True):
+        if field.determinant().abs().nanmedian() < 0.02:
+            warn(f"{path}: shrinks space to almost nothing; does it hold offsets, not positions?")
+    grid = Grid(target.shape, target.affine) if options.grid else fields[-1].grid
+    return Chain(fields, grid.respaced(options.voxel_size) if options.voxel_size else grid)
+
+
+def _streamlines(options: Namespace, target: Header) -> str:
+    if _asked(options) or options.convention or options.voxel_size is not None:
+        raise InputError(f"{options.image}: streamlines have no kind, convention or voxel size")
+    check_streamlines(options.image, options.output)
+    inputs = [options.image, options.grid, *options.deformation]
+    check_outputs([options.output], inputs, force=options.force)
+    from dwigeom.tasks.application import move_streamlines
+
+    move_streamlines(options.image, _chain(options, target), options.output)
+    return ""
+
+
+def _scan(options: Namespace, image: Header, target: Header) -> str:
+    inputs = [*scan_inputs(image.path, **scan_options(options)), options.grid, *options.deformation]
+    check_outputs(scan_files(options.output), inputs, force=options.force)
+    check_tables_are_free(options.output)
+    from dwigeom.tasks.application import move_scan
+
+    chain = _chain(options, target)
+    move_scan(image, load(image.path, **scan_options(options)), chain, options.output)
+    return ", reoriented as a diffusion scan"
+
+
+def _image(options: Namespace, target: Header) -> str:
+    image = open_image(options.image)
+    _check_size(options, target, image.shape[3:])
+    kind = _asked(options) or kind_of(image)
+    check_kind(image, kind, options.convention)
+    if kind == "scan":
+        return _scan(options, image, target)
+    output, *tables = scan_files(options.output)
+    check_outputs([output], [image.path, options.grid, *options.deformation], force=options.force)
+    if len(image.shape) > 3 and any(table.exists() for table in tables):
+        warn(f"{output}: is not a diffusion scan, but a gradient table lies beside it")
+    data, convention = read_values(image), options.convention
+    if len(image.shape) == 5:  # as ITK stores several values in a voxel
+        convention = convention or "ants"
+    if kind == "tensor":
+        convention = tensor_convention(data.reshape(*data.shape[:3], 6), convention, image.path)
+    convention = convention or "mrtrix"
+    from dwigeom.tasks.application import move_image
+
+    chain = _chain(options, target)
+    move_image(image, data, "labels" if options.labels else kind, convention, chain, output)
+    if kind not in _ORIENTED:
+        return ""
+    return f", reoriented as {_ORIENTED[kind]} in the convention of {PROGRAMS[convention]}"
 
 
 def run(options: Namespace) -> None:
-    image, field = open_image(options.image), open_image(options.deformation)
-    check_shape(field.shape[:3] + image.shape[3:], options.output)
-    kind, (output, *tables) = _kind(options, image), scan_files(options.output)
-    if kind == "scan":
-        inputs = scan_inputs(image.path, **scan_options(options))
-        check_outputs([output, *tables], [field.path, *inputs], force=options.force)
-        check_tables_are_free(output)
-    else:
-        check_outputs([output], [field.path, image.path], force=options.force)
-        if len(image.shape) > 3 and any(table.exists() for table in tables):
-            warn(f"{output}: is not a diffusion scan, but a gradient table lies beside it")
-
-    import torch
-
-    from dwigeom.geometry import Grid
-    from dwigeom.warp import Deformation, resample, resample_scan
-    from dwigeom.warp.resampling import covered, resample_fodfs
-
-    deformation = Deformation.load(field.path)
-    if deformation.determinant().abs().nanmedian() < 0.02:
-        warn(f"{field.path}: shrinks space to almost nothing; does it hold offsets, not positions?")
-    if kind == "scan":
-        resample_scan(load(image.path, **scan_options(options)), deformation).save(output)
-    else:
-        data, grid = read_values(image), Grid(image.shape, image.affine)
-        covered(grid, deformation, image.path)
-        dtype = data.dtype if options.labels else np.dtype(np.float32)
-        # torch cannot index the wider unsigned types.
-        values = torch.from_numpy(data.astype(np.int64 if dtype.kind == "u" else dtype))
-        values = values.nan_to_num_(0, 0, 0)
-        if kind == "fod":
-            result = resample_fodfs(values, grid, deformation)
-        else:
-            result = resample(values, grid, deformation, labels=options.labels)
-        intent = "label" if options.labels else "none"
-        save_image(output, result.numpy().astype(dtype), deformation.grid.affine, intent=intent)
-    turned = {"scan": ", reoriented as a diffusion scan", "fod": ", reoriented as fODFs"}
-    print(f"wrote {options.output}{turned.get(kind, '')}")
+    fields = [open_image(path) for path in options.deformation]
+    target = open_image(options.grid) if options.grid else fields[-1]
+    how = (_streamlines if is_streamlines(options.image) else _image)(options, target)
+    print(f"wrote {options.output}{how}")

@@ -84,16 +84,26 @@ def build_parser() -> ArgumentParser:
     segment.add_argument("--overlay", type=Path, metavar="PNG", help="also draw the labels")
     _add_scan_options(segment)
 
-    apply = command("apply", "Pull an image through a deformation. Scans and fODFs are reoriented.")
-    apply.add_argument("image", type=Path, metavar="IMAGE")
-    apply.add_argument("deformation", type=Path, metavar="DEFORMATION")
+    apply = command("apply", "Take an image or streamlines through deformations, reoriented.")
+    apply.add_argument("image", type=Path, metavar="INPUT", help="an image, .tck, .trk or .trx")
+    apply.add_argument(
+        "deformation", type=Path, nargs="+", metavar="DEFORMATION", help="the first comes first"
+    )
     apply.add_argument("-o", "--output", type=Path, required=True, metavar="OUT")
     apply.add_argument("--labels", action="store_true", help="take the nearest voxel's value")
     apply.add_argument(
         "--kind",
-        choices=("scan", "fod", "plain"),
-        help="how to reorient a 4-D image (default: found out)",
+        choices=("scan", "fod", "tensor", "vectors", "plain"),
+        help="how to reorient a 4-D image (default: scans and fODFs are found out)",
     )
+    apply.add_argument(
+        "--convention",
+        choices=("mrtrix", "fsl", "dipy", "ants"),
+        help="the program that wrote the fODFs, tensors or vectors",
+    )
+    onto = apply.add_mutually_exclusive_group()
+    onto.add_argument("--grid", type=Path, metavar="IMAGE", help="write on this image's grid")
+    onto.add_argument("--voxel-size", type=float, metavar="MM", help="write voxels of this size")
     _add_scan_options(apply, mask=False)
 
     demo = command("demo", "Register a deformed copy of the sample brain, and write the report.")

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 OUTPUTS = (
     *("warped.nii.gz", "warped.bval", "warped.bvec"),
-    *("deformation.nii.gz", "inverse_deformation.nii.gz", "itk_warp.nii.gz"),
+    *("deformation.nii.gz", "inverse_deformation.nii.gz", "itk_warp.nii.gz", "jacobian.nii.gz"),
     *("metrics.json", "report.html"),
 )
 

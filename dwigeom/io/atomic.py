@@ -14,7 +14,7 @@ from dwigeom.io.errors import InputError
 PathLike = str | os.PathLike[str]
 
 
-def _writable_folder(path: Path) -> Path:
+def writable_folder(path: Path) -> Path:
     """Return `path` or its nearest parent that exists, if files can be written there."""
     folder = next(folder for folder in (path, *path.absolute().parents) if folder.exists())
     if not folder.is_dir():
@@ -44,7 +44,7 @@ def staged(folder: PathLike) -> Iterator[Path]:
     After an error `folder` is as it was, and is not created.
     """
     folder = Path(folder)
-    scratch = _scratch(_writable_folder(folder))
+    scratch = _scratch(writable_folder(folder))
     try:
         yield scratch
         files = sorted(scratch.iterdir())
@@ -74,7 +74,7 @@ def check_outputs(
     """Refuse, before any work, outputs that cannot be written or would replace something."""
     sources = [Path(path) for path in inputs if path is not None and Path(path).exists()]
     for output in outputs:
-        _writable_folder(output.parent)
+        writable_folder(output.parent)
         if not output.exists():
             continue
         if output.is_dir():

@@ -30,12 +30,17 @@ def find_shells(bvals: np.ndarray) -> list[Shell]:
     return [Shell(float(bvals[group].mean()), np.sort(group)) for group in groups if len(group)]
 
 
+def voxel_axes(affine: np.ndarray) -> np.ndarray:
+    """Return the world direction of each voxel axis, as columns."""
+    return affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+
+
 def fsl_axes(affine: np.ndarray) -> np.ndarray:
     """Return the matrix that takes an FSL bvec to world axes.
 
     FSL's vectors lie along the voxel axes, with the first negated if the determinant is positive.
     """
-    axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+    axes = voxel_axes(affine)
     return axes * [-1, 1, 1] if np.linalg.det(axes) > 0 else axes
 
 

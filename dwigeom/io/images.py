@@ -16,6 +16,7 @@ from dwigeom.io import mif, nifti
 from dwigeom.io.atomic import PathLike, atomic
 from dwigeom.io.errors import InputError, warn
 from dwigeom.io.header import Header
+from dwigeom.io.spill import Values
 
 _BEST_GZIP_RATIO = 1032
 _DAMAGE: Any = (OSError, EOFError, ValueError, OverflowError, zlib.error, isal_zlib.error)
@@ -113,11 +114,12 @@ def load_image(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
 
 
 def write_image(
-    path: PathLike, data: np.ndarray, affine: np.ndarray, intent: str, table: np.ndarray | None
+    path: PathLike, data: Values, affine: np.ndarray, intent: str, table: np.ndarray | None = None
 ) -> None:
     stem(path)
-    data = data.astype(np.uint8) if data.dtype == bool else data
-    if data.ndim < 3 or data.dtype.kind not in "iuf":
+    if isinstance(data, np.ndarray) and data.dtype == bool:
+        data = data.astype(np.uint8)
+    if len(data.shape) < 3 or data.dtype.kind not in "iuf":
         raise InputError(f"{path}: cannot hold {data.dtype} values of shape {data.shape}")
     with atomic(path) as scratch:
         part = scratch.with_name("part")  # what a kill leaves must not pass for an image
@@ -138,4 +140,4 @@ def save_image(
     path: PathLike, data: np.ndarray, affine: np.ndarray, *, intent: str = "none"
 ) -> None:
     """Write an image atomically, in the format that its name says. NIfTI records the `intent`."""
-    write_image(path, data, affine, intent, None)
+    write_image(path, data, affine, intent)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dwigeom.io.errors import warn
+from dwigeom.io.errors import InputError, warn
 from dwigeom.io.header import Header
 from dwigeom.io.images import read_values
 from dwigeom.io.reading import locate_tables
@@ -40,6 +40,24 @@ def kind_of(image: Header) -> str:
             return "scan"
     warn(
         f"{image.path}: has no gradient table, so its volumes are not reoriented; "
-        "see --kind if they are fODFs, or to silence this"
+        "see --kind if they are fODFs, tensors or vectors, or to silence this"
     )
     return "plain"
+
+
+def check_kind(image: Header, kind: str, convention: str | None) -> None:
+    """Refuse a kind that the image's shape rules out, or a convention that the kind has not."""
+    volumes = image.shape[3:]
+    own = volumes[1:] if len(volumes) == 2 and volumes[0] == 1 else volumes  # ITK's have a 1 first
+    fault = {
+        "fod": volumes not in [(count,) for count in HARMONIC_COUNTS]
+        and "fODFs have 6, 15, 28, 45, … volumes",
+        "tensor": own != (6,) and "tensors have six volumes",
+        "vectors": (len(own) != 1 or own[0] % 3) and "vectors have three volumes each",
+    }
+    if fault.get(kind):
+        raise InputError(f"{image.path}: has shape {image.shape}, but {fault[kind]}")
+    if convention and kind not in fault:
+        raise InputError(f"{image.path}: --convention needs --kind fod, tensor or vectors")
+    if kind == "fod" and convention in ("fsl", "ants"):
+        raise InputError(f"{image.path}: the convention of fODFs is mrtrix or dipy")

@@ -9,6 +9,7 @@ import numpy as np
 
 from dwigeom.io.errors import InputError
 from dwigeom.io.header import Header, check_shape
+from dwigeom.io.spill import Values
 
 MAX_HEADER_BYTES = 2**22
 _KINDS = {"i": "Int", "u": "UInt", "f": "Float"}
@@ -94,15 +95,15 @@ def read_header(stream: BinaryIO, path: Path) -> Header:
     )
 
 
-def write(stream: BinaryIO, data: np.ndarray, affine: np.ndarray, table: np.ndarray | None) -> None:
+def write(stream: BinaryIO, data: Values, affine: np.ndarray, table: np.ndarray | None) -> None:
     def line(key: str, values: Iterable[object]) -> str:
         return f"{key}: {','.join(map(str, values))}\n"
 
     spacing = np.linalg.norm(affine[:3, :3], axis=0)
     dtype = np.dtype("f4" if data.dtype == np.float16 else data.dtype).newbyteorder("<")
     text = "mrtrix image\n" + line("dim", data.shape)
-    text += line("vox", [*spacing, *[1] * (data.ndim - 3)])
-    text += line("layout", (f"+{axis}" for axis in range(data.ndim)))
+    text += line("vox", [*spacing, *[1] * (len(data.shape) - 3)])
+    text += line("layout", (f"+{axis}" for axis in range(len(data.shape))))
     text += f"datatype: {_KINDS[dtype.kind]}{8 * dtype.itemsize}{'LE' * (dtype.itemsize > 1)}\n"
     text += "".join(line("transform", row) for row in affine[:3] / [*spacing, 1])
     text += "".join(line("dw_scheme", row) for row in (() if table is None else table))

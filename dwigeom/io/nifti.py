@@ -9,6 +9,7 @@ import numpy as np
 
 from dwigeom.io.errors import InputError
 from dwigeom.io.header import Header
+from dwigeom.io.spill import Values
 
 
 def read_header(stream: BinaryIO, path: Path) -> Header:
@@ -33,12 +34,16 @@ def read_header(stream: BinaryIO, path: Path) -> Header:
     return Header(path, shape, affine, *layout, intent=header.get_intent()[0], doubt=doubt)
 
 
-def write(stream: BinaryIO, data: np.ndarray, affine: np.ndarray, intent: str) -> None:
-    image = nib.Nifti1Image(data, affine, dtype=data.dtype)
+def write(stream: BinaryIO, data: Values, affine: np.ndarray, intent: str) -> None:
+    hollow = np.broadcast_to(data.dtype.type(0), data.shape)
+    image = nib.Nifti1Image(hollow, affine, dtype=data.dtype)
     image.set_sform(affine, code="scanner")
     image.set_qform(affine, code="scanner")
     if not np.allclose(image.get_qform(), affine, atol=0.01):
         image.set_qform(None, code="unknown")  # a qform cannot hold shear
     image.header.set_xyzt_units("mm")
-    image.header.set_intent(intent)
-    image.to_stream(stream)  # type: ignore[arg-type]
+    image.header.set_intent(intent, (3,) if intent == "symmetric matrix" else ())
+    image.header.set_slope_inter(1, 0)
+    image.header.write_to(stream)
+    for slab in data.T:
+        stream.write(np.ascontiguousarray(slab, image.get_data_dtype()).tobytes())

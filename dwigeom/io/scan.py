@@ -10,7 +10,8 @@ from dwigeom.io.atomic import PathLike, staged
 from dwigeom.io.errors import InputError
 from dwigeom.io.gradients import Shell, check_table, find_shells, fsl_axes
 from dwigeom.io.header import check_affine
-from dwigeom.io.images import is_mif, save_image, stem, write_image
+from dwigeom.io.images import is_mif, stem, write_image
+from dwigeom.io.spill import Values
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,15 +96,21 @@ class Scan:
 
         The mask is not written.
         """
-        if is_mif(path):
-            return write_image(path, self.data, self.affine, "none", np.c_[self.bvecs, self.bvals])
-        vectors = self.bvecs @ np.linalg.inv(fsl_axes(self.affine)).T
-        vectors /= np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-12)
-        image, bval, bvec = scan_files(path)
-        with staged(image.parent) as scratch:
-            save_image(scratch / image.name, self.data, self.affine)
-            np.savetxt(scratch / bval.name, self.bvals[None], fmt="%.10g")
-            np.savetxt(scratch / bvec.name, vectors.T + 0.0, fmt="%.10g")
+        write_scan(path, self.data, self.affine, self.bvals, self.bvecs)
+
+
+def write_scan(
+    path: PathLike, data: Values, affine: np.ndarray, bvals: np.ndarray, bvecs: np.ndarray
+) -> None:
+    if is_mif(path):
+        return write_image(path, data, affine, "none", np.c_[bvecs, bvals])
+    vectors = bvecs @ np.linalg.inv(fsl_axes(affine)).T
+    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-12)
+    image, bval, bvec = scan_files(path)
+    with staged(image.parent) as scratch:
+        write_image(scratch / image.name, data, affine, "none")
+        np.savetxt(scratch / bval.name, bvals[None], fmt="%.10g")
+        np.savetxt(scratch / bvec.name, vectors.T + 0.0, fmt="%.10g")
 
 
 def scan_files(path: PathLike) -> tuple[Path, ...]:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from dwigeom import __version__, models
 from dwigeom.geometry import Grid, sample, transform_points
-from dwigeom.io import InputError, Scan, load, save_itk_warp
+from dwigeom.io import InputError, Scan, load, save_image, save_itk_warp
 from dwigeom.io.atomic import PathLike, staged
 from dwigeom.io.errors import warn
 from dwigeom.models.registration.base import network_flows
@@ -137,7 +137,9 @@ class Registration:
         # Compression leaves Python free, so each file is written while the next is computed.
         with staged(folder) as scratch, ThreadPoolExecutor(2) as pool:
             positions = self.deformation.positions.numpy(force=True)
+            volumes = self.deformation.determinant().float().numpy(force=True)
             writes = [
+                pool.submit(save_image, scratch / "jacobian.nii.gz", volumes, self.fixed.affine),
                 pool.submit(self.warped.save, scratch / "warped.nii.gz"),
                 pool.submit(self.deformation.save, scratch / "deformation.nii.gz"),
                 pool.submit(

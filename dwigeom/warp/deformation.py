@@ -126,9 +126,18 @@ class Deformation:
         A folded field has no inverse, and the result near a fold is not one.
         """
         grid = grid or self.grid
-        targets = self._points(grid)
-        inverse_jacobian = torch.linalg.inv_ex(self.jacobian().detach()).inverse.nan_to_num(0, 0, 0)
-        offset = (self.positions - self._points(self.grid) @ self._slope.T).nanmean((0, 1, 2))
+        return Deformation(self.preimage(self._points(grid), steps=steps), grid)
+
+    @cached_property
+    def _way_back(self) -> tuple[Tensor, Tensor]:
+        """The inverse of each Jacobian, and the offset that goes with the mean slope."""
+        inverses = torch.linalg.inv_ex(self.jacobian().detach()).inverse.nan_to_num(0, 0, 0)
+        offsets = self.positions.detach() - self._points(self.grid) @ self._slope.T
+        return inverses, offsets.nanmean((0, 1, 2))
+
+    def preimage(self, targets: Tensor, *, steps: int = 12) -> Tensor:
+        """Return the points (..., 3) that φ takes to `targets`: where an image's voxels end up."""
+        inverse_jacobian, offset = self._way_back
         points = (targets - offset) @ self._slope.inverse().T
         miss = self(points) - targets
         length = torch.ones_like(miss[..., :1])
@@ -140,7 +149,7 @@ class Deformation:
             better = (trial_miss.square() - miss.square()).sum(-1, keepdim=True) < 0
             points, miss = trial.where(better, points), trial_miss.where(better, miss)
             length = torch.where(better, 1.0, length / 2)
-        return Deformation(points, grid)
+        return points
 
 
 def exponential(velocity: Tensor, grid: Grid, steps: int = 6) -> Deformation:

@@ -11,8 +11,8 @@ from dwigeom.io import InputError, Scan
 from dwigeom.io.gradients import spans_tensors
 from dwigeom.signal import smooth
 from dwigeom.warp.deformation import Deformation
-from dwigeom.warp.fodfs import reorient_fodfs
 
+WHOLLY_OUTSIDE = "the deformation points wholly outside this image"
 _CHUNK = 2**14  # voxels reoriented at a time: few enough to stay in a CPU's cache
 
 
@@ -29,20 +29,6 @@ def resample(
     return sample(image, grid, deformation.positions, nearest=labels)
 
 
-def resample_fodfs(fodfs: Tensor, grid: Grid, deformation: Deformation) -> Tensor:
-    """Resample harmonics (X, Y, Z, K), and reorient them where the deformation is known."""
-    result, jacobian = resample(fodfs, grid, deformation), deformation.jacobian()
-    known = result.any(-1) & jacobian.sum((-2, -1)).isfinite()
-    return result.index_put((known,), reorient_fodfs(result[known], jacobian[known]))
-
-
-def covered(grid: Grid, deformation: Deformation, name: object) -> Tensor:
-    """Return which voxels of the deformation read from inside `grid`, and refuse if none does."""
-    if not (inside := grid.contains(deformation.positions)).any():
-        raise InputError(f"{name}: the deformation points wholly outside this image")
-    return inside
-
-
 def resample_scan(
     scan: Scan, deformation: Deformation, *, reorient: bool = True, blur: float = 0.0
 ) -> Scan:
@@ -54,9 +40,43 @@ def resample_scan(
     Intensities are not scaled by the change in volume. For a coarser grid, `blur` first smooths
     each volume over that many mm, so that no voxel is skipped.
     """
-    grid, positions = Grid(scan.data.shape, scan.affine), deformation.positions
-    inside = covered(grid, deformation, scan.name)
-    points = positions[inside]
+    grid = Grid(scan.data.shape, scan.affine)
+    if not (inside := grid.contains(deformation.positions)).any():
+        raise InputError(f"{scan.name}: {WHOLLY_OUTSIDE}")
+    bvecs, turn = scan.bvecs, None
+    if reorient:
+        jacobian = deformation.jacobian()
+        overall = table_rotation(scan, jacobian[inside].nanmean(0))
+        bvecs, turn = bvecs @ overall.numpy(force=True), (overall, jacobian)
+    data, mask = pull_signal(scan, deformation.positions, turn, blur), None
+    if scan.mask is not None:
+        share = resample(data.new_tensor(scan.mask.copy()), grid, deformation)
+        mask = (share > 0.5).numpy(force=True)
+    return Scan(
+        data.numpy(force=True),
+        deformation.grid.affine,
+        scan.bvals,
+        bvecs,
+        mask if mask is not None and mask.any() else None,
+        scan.name,
+    )
+
+
+def table_rotation(scan: Scan, mean_jacobian: Tensor) -> Tensor:
+    """Return the rotation that a scan's gradient table takes over from a deformation."""
+    overall = polar_rotation(mean_jacobian.double().nan_to_num(), steps=20)
+    turned = scan.bvecs[scan.bvals > 0] @ overall.numpy(force=True)
+    if not np.allclose(np.linalg.norm(turned, axis=1), 1, atol=1e-3):
+        raise InputError(f"{scan.name}: the deformation collapses space, so nothing can turn")
+    return overall
+
+
+def pull_signal(
+    scan: Scan, positions: Tensor, turn: tuple[Tensor, Tensor] | None, blur: float = 0.0
+) -> Tensor:
+    """Read a scan at `positions` (..., 3). `turn` is the table's rotation and the Jacobians."""
+    grid = Grid(scan.data.shape, scan.affine)
+    points = positions[inside := grid.contains(positions)]
     data = positions.new_empty(len(scan.bvals), *inside.shape)
     signal = data.flatten(1)[:, : len(points)]  # packed at the start of each volume, for now
     for first in range(0, len(signal), 8):  # in blocks, so that a large scan is never copied whole
@@ -64,30 +84,14 @@ def resample_scan(
         volumes = torch.from_numpy(block).to(positions).permute(3, 2, 1, 0)
         volumes = smooth(volumes, grid, blur) if blur else volumes
         signal[first : first + 8] = sample(volumes, grid, points, outside="border").T
-
-    mask = None
-    if scan.mask is not None:
-        share = resample(positions.new_tensor(scan.mask.copy()), grid, deformation)
-        mask = (share > 0.5).numpy(force=True)
-    bvecs = scan.bvecs
-    if reorient:
-        jacobian = deformation.jacobian()[inside]
-        overall = polar_rotation(jacobian.nanmean(0).double().nan_to_num(), steps=20)
-        bvecs = bvecs @ overall.numpy(force=True)
-        if not np.allclose(np.linalg.norm(bvecs[scan.bvals > 0], axis=1), 1, atol=1e-3):
-            raise InputError(f"{scan.name}: the deformation collapses space, so nothing can turn")
-        _turn_signal(signal, scan, bvecs, overall.T.to(jacobian), jacobian)
+    if turn:
+        overall, jacobian = turn
+        bvecs = scan.bvecs @ overall.numpy(force=True)
+        _turn_signal(signal, scan, bvecs, overall.T.to(jacobian), jacobian[inside])
     places = inside.flatten().nonzero()[:, 0]
     for volume, values in zip(data.flatten(1), signal, strict=True):
         volume.copy_(torch.zeros_like(volume).index_copy_(0, places, values))
-    return Scan(
-        data.movedim(0, -1).numpy(force=True),
-        deformation.grid.affine,
-        scan.bvals,
-        bvecs,
-        mask if mask is not None and mask.any() else None,
-        scan.name,
-    )
+    return data.movedim(0, -1)
 
 
 def _turn_signal(

@@ -44,6 +44,12 @@ def test_register_writes_its_files(study, brain):
     assert np.corrcoef(warped.b0.ravel(), brain.scan.b0.ravel())[0, 1] > 0.93
 
 
+def test_the_jacobian_is_that_of_mrtrix(study, mrtrix, tmp_path):
+    mrtrix("warp2metric", study / "out/deformation.nii.gz", "-jdet", tmp_path / "j.nii")
+    theirs, ours = (load_image(p)[0] for p in (tmp_path / "j.nii", study / "out/jacobian.nii.gz"))
+    assert ours == pytest.approx(theirs, abs=1e-3) and ours.std() > 0.01
+
+
 def assert_same_b0(theirs, study):
     ours = load(study / "out" / "warped.nii.gz").b0
     assert np.mean(np.abs(theirs - ours) > 1e-3 * ours.max()) < 1e-3  # ties at the image's edge
@@ -192,6 +198,13 @@ def test_info_prints_the_table_and_imports_no_torch(study, brain, capsys):
         ("apply moving.nii.gz out/itk_warp.nii.gz -o NEW/a.nii --kind fod", "but fODFs have"),
         ("apply moving.nii.gz out/itk_warp.nii.gz -o FIXED.nii --force", "pass for that of fixed"),
         ("apply moving.nii.gz out/itk_warp.nii.gz -o a.nii --labels --grad x.b", "disagree"),
+        ("apply moving.nii.gz out/itk_warp.nii.gz -o NEW/a.nii --kind tensor", "have six"),
+        ("apply b0.nii.gz out/itk_warp.nii.gz -o NEW/a.nii --kind vectors", "three volumes each"),
+        ("apply b0.nii.gz out/itk_warp.nii.gz -o NEW/a.nii --convention fsl", "needs --kind"),
+        ("apply b0.nii.gz out/itk_warp.nii.gz -o NEW/a.nii --voxel-size 0", "at least 0.001"),
+        ("apply b0.nii.gz out/itk_warp.nii.gz -o NEW/a.nii --voxel-size 0.01", "beyond the limit"),
+        ("apply b0.nii.gz out/itk_warp.nii.gz -o fixed.nii.gz --grid fixed.nii.gz", "also an"),
+        ("apply no.tck out/itk_warp.nii.gz -o NEW/a.tck", "no.tck: no such file"),
         ("info moving.nii.gz --b0-threshold nan", "b0_threshold must be"),
         ("apply b0.nii.gz fixed.nii.gz -o NEW/a.nii", "fixed.nii.gz: has shape"),
         ("apply b0.nii.gz out/deformation.nii.gz -o NEW/a.png", "a.png: the name"),
