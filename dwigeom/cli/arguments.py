@@ -82,6 +82,7 @@ def build_parser() -> ArgumentParser:
     ):
         segment.add_argument(flag, type=Path, metavar="FILE", help=f"also write {what}")
     segment.add_argument("--overlay", type=Path, metavar="PNG", help="also draw the labels")
+    segment.add_argument("--report", type=Path, metavar="HTML", help="also write a report")
     _add_scan_options(segment)
 
     apply = command("apply", "Take an image or streamlines through deformations, reoriented.")

@@ -58,6 +58,8 @@ def write(result: "Registration", folder: Path) -> None:
 
 
 def summarise(result: "Registration", folder: Path) -> None:
+    from dwigeom.tasks.registration import FIBRES_DISAGREE
+
     metrics = result.metrics
     for note in metrics["notes"]:
         print(f"note: {note}")
@@ -65,6 +67,6 @@ def summarise(result: "Registration", folder: Path) -> None:
         values = (metrics[when][key] for when in ("before", "after"))
         before, after = ("unknown" if value is None else f"{value:.2f}" for value in values)
         print(f"{label}: {before} before, {after} after")
-    if (metrics["after"]["angle"] or 0) > 28:
-        warn("the fibres still disagree; try `dwigeom info --check-gradients` on both scans")
+    if FIBRES_DISAGREE in metrics["warnings"]:  # the others were given when they arose
+        warn(FIBRES_DISAGREE)
     print(f"report: {folder / 'report.html'}")

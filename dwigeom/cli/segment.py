@@ -26,6 +26,8 @@ def _outputs(options: Namespace) -> dict[str, Path]:
         if options.overlay.suffix.lower() != ".png":
             raise InputError(f"{options.overlay}: the name of the overlay must end in .png")
         outputs["overlay"] = options.overlay
+    if options.report:
+        outputs["report"] = options.report
     places = [path.resolve() for path in outputs.values()]
     for path in outputs.values():
         if places.count(path.resolve()) > 1:
@@ -67,6 +69,10 @@ def run(options: Namespace) -> None:
             from dwigeom.viz.labels import save_overlay
 
             save_overlay(result, scratch["overlay"])
+        if options.report:
+            from dwigeom.viz.report import save_report
+
+            save_report(result, scratch["report"])
     millilitres = abs(np.linalg.det(scan.affine)) / 1000
     for label, name in enumerate(result.classes, 1):
         print(f"{label} {name}: {(result.labels == label).sum() * millilitres:.0f} ml")

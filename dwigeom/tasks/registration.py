@@ -29,6 +29,7 @@ from dwigeom.warp import Deformation, resample_scan
 from dwigeom.warp.lifted import Carry, MeanFlow, carry_scan, lifted, then_affine
 
 METRICS_FORMAT = 1
+FIBRES_DISAGREE = "the fibres still disagree; try `dwigeom info --check-gradients` on both scans"
 TRANSFORMS = ("rigid", "affine", "nonlinear")
 
 
@@ -116,6 +117,8 @@ class Registration:
     @cached_property
     def metrics(self) -> dict[str, Any]:
         """What `metrics.json` holds. `before` and `after` are as in `score_deformation`."""
+        after = self._scorer(self.deformation)
+        warnings = [FIBRES_DISAGREE] * ((after["angle"] or 0) > 28) + self._alignment.doubts
         return {
             "format": METRICS_FORMAT,
             "dwigeom": __version__,
@@ -125,11 +128,12 @@ class Registration:
             "model": self.model,
             "seconds": self.seconds,
             "before": self._scorer(Deformation(*self._points(self.fixed))),
-            "after": self._scorer(self.deformation),
+            "after": after,
             "matrix": self.matrix.tolist(),
             "losses": self._alignment.losses,
             "notes": self._alignment.notes,
-            "warnings": self._alignment.doubts,
+            "warnings": warnings,
+            "verdict": "doubtful" if warnings else "good",
         }
 
     def save(self, folder: PathLike) -> None:

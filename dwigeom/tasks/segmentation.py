@@ -1,6 +1,7 @@
 """Labelling the tissues and structures of one scan."""
 
 import os
+from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -27,6 +28,7 @@ from dwigeom.signal.mask import masked
 from dwigeom.tasks.devices import choose_device
 
 DEFAULT_MODEL = "unet"
+_ADULT = 0.9, 2.2  # litres of brain, with its fluid
 _LEEWAY = 1.15  # how far a scan may lie beyond the training scans without a warning
 
 
@@ -42,6 +44,7 @@ class Segmentation:
             and are not calibrated.
         structures: (X, Y, Z) as uint8 in FreeSurfer's numbering, if the network gives structures.
         five_tissues: likewise MRtrix's five-tissue image (X, Y, Z, 5), for tractography.
+        doubts: a sentence for each reason to check the result by eye.
     """
 
     scan: Scan
@@ -50,6 +53,7 @@ class Segmentation:
     probabilities: np.ndarray = field(repr=False)
     structures: np.ndarray | None = field(default=None, repr=False)
     five_tissues: np.ndarray | None = field(default=None, repr=False)
+    doubts: tuple[str, ...] = ()
 
     @property
     def brain_mask(self) -> np.ndarray:
@@ -70,15 +74,28 @@ class Segmentation:
         ]
 
 
-def _warn_if_unfamiliar(model: SegmentationNetwork, scan: Scan) -> None:
+def _unfamiliar(model: SegmentationNetwork, scan: Scan) -> Iterator[str]:
     ranges = model.provenance.get("ranges", {})
     for fact, values in describe(model, scan).items():
         low, high = ranges.get(fact, (0, np.inf))
         if odd := [value for value in values if not low / _LEEWAY <= value <= high * _LEEWAY]:
-            warn(
-                f"{scan.name}: its {fact} is {odd[0]:.4g}, but {model.name} was trained on "
+            yield (
+                f"its {fact} is {odd[0]:.4g}, but {model.name} was trained on "
                 f"{low:.4g} to {high:.4g}; check the result by eye"
             )
+
+
+def _implausible(volumes: list[dict[str, Any]]) -> Iterator[str]:
+    if not volumes:
+        return
+    litres, left, right = (
+        sum(row["ml"] for row in volumes if row["name"].startswith(side)) / 1000
+        for side in ("", "left", "right")
+    )
+    if not _ADULT[0] < litres < _ADULT[1]:
+        yield f"the brain found has {litres:.2f} litres, so it is not an adult's, or not whole"
+    if abs(left - right) > 0.15 * max(left, right):
+        yield f"the left half has {left:.2f} litres, but the right one {right:.2f}"
 
 
 def _in_ras_order(scan: Scan, order: np.ndarray) -> Scan:
@@ -191,7 +208,8 @@ def segment(
     # One order of the axes for all files, so that not even rounding depends on how they are stored.
     order = orientations.io_orientation(given.affine)
     scan = masked(_in_ras_order(given, order))[0]
-    _warn_if_unfamiliar(network, scan)
+    for doubt in (doubts := tuple(_unfamiliar(network, scan))):
+        warn(f"{scan.name}: {doubt}")
     if isinstance(network, StructureNetwork):
         scan = _widened(scan) if given.mask is None else scan
         classes: tuple[str, ...] = TISSUES
@@ -211,4 +229,6 @@ def segment(
         key: as_stored((values.float() if values.is_floating_point() else values).numpy(force=True))
         for key, values in found.items()
     }
-    return Segmentation(replace(given, mask=as_stored(mask[mask])), classes, **volumes)
+    given = replace(given, mask=as_stored(mask[mask]))
+    result = Segmentation(given, classes, **volumes, doubts=doubts)
+    return replace(result, doubts=(*doubts, *_implausible(result.volumes)))

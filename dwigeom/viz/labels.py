@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -13,9 +12,7 @@ from dwigeom.io import Scan
 from dwigeom.models.segmentation.base import TISSUES
 from dwigeom.tasks import Segmentation
 from dwigeom.viz.figures import plot_slices
-
-_COLOURS = [(0.2, 0.55, 0.95), (0.85, 0.2, 0.55), (1.0, 0.95, 0.8), (0.2, 0.6, 0.35)]
-_FURTHER = [2, 8, 10, 16, 6, 14, 18, 0, 4, 12, *range(1, 20, 2)]  # the least like those come first
+from dwigeom.viz.style import label_colours
 
 
 def plot_labels(
@@ -27,8 +24,7 @@ def plot_labels(
     at: Sequence[float] | None = None,
 ) -> Figure:
     """Show labels (X, Y, Z), or a dictionary from titles to them, over the b = 0 image."""
-    others = colormaps["tab20"](np.resize(_FURTHER, len(classes)))[:, :3]
-    colours = np.concatenate([[(0, 0, 0), *_COLOURS], others])[: len(classes) + 1]
+    colours = label_colours(len(classes))
     grey = (scan.b0 / max(np.percentile(scan.b0, 99), 1e-30)).clip(0, 1)[..., None]
     titled = labels if isinstance(labels, Mapping) else {"": labels}
     blends = {

@@ -1,28 +1,21 @@
-"""The registration report: one HTML file that needs no network and runs no script.
+"""The report of a registration."""
 
-Pictures go straight from arrays to PNG, since importing matplotlib takes longer than that.
-"""
-
-import base64
-import io
 from html import escape
-from importlib import resources
-from string import Template
 
 import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor
 
-from dwigeom.geometry import Grid, polar_rotation, sample
-from dwigeom.io import Scan
-from dwigeom.io.atomic import PathLike, atomic
-from dwigeom.signal import colour_fa, fractional_anisotropy
-from dwigeom.tasks import Registration
-from dwigeom.viz.style import AXIS_ENDS, PLANES
+from dwigeom.geometry import polar_rotation, sample
+from dwigeom.io.atomic import PathLike
+from dwigeom.signal import colour_fa, fractional_anisotropy, mean_diffusivity
+from dwigeom.tasks import Registration, Segmentation
+from dwigeom.viz import page
+from dwigeom.viz.segmentation import save_segmentation_report
 from dwigeom.warp.deformation import determinant
 
-_PIXELS, _SQUARE = 128, 16  # along the brain's longest side, and along a checkerboard square
+_SQUARE = 20  # pixels along a checkerboard square
+_BUNDLE, _FLUID = 0.4, 1.8e-3  # an FA, and a diffusivity in mm²/s
 _RAMP = np.array([[33, 102, 172], [247, 247, 247], [178, 24, 43]])
 _SCORES = {
     "angle": ("Median angle between fibres, where FA > 0.4", "{:.1f}°"),
@@ -31,41 +24,6 @@ _SCORES = {
     "sdlogj": ("Spread of volume change, sd log J", "{:.3f}"),
     "covered": ("Fixed brain inside the moving scan", "{:.0%}"),
 }
-
-
-def _planes(scan: Scan, like: Tensor) -> list[Tensor]:
-    """Return world points (rows, columns, 3) of three slices through the brain."""
-    grid = Grid(scan.data.shape, scan.affine)
-    brain = grid.points()[torch.tensor(np.array(scan.mask, order="C"))].to(like)
-    low, high = brain.amin(0) - 4 * max(grid.spacing), brain.amax(0) + 4 * max(grid.spacing)
-    step = float((high - low).max()) / _PIXELS
-    # A little above and beside the centre lie the large tracts, and no midline fissure.
-    centre = brain.mean(0) + (high - low) * like.new_tensor([0.04, 0, 0.05])
-    planes = []
-    for across, up, _ in PLANES.values():
-        columns = torch.arange(float(low[across]), float(high[across]), step).to(like)
-        rows = torch.arange(float(high[up]), float(low[up]), -step).to(like)
-        plane = centre.repeat(len(rows), len(columns), 1)
-        plane[..., across], plane[..., up] = columns, rows[:, None]
-        planes.append(plane)
-    return planes
-
-
-def _row(caption: str, pictures: list[Tensor]) -> str:
-    cells = []
-    for (view, (across, up, _)), picture in zip(PLANES.items(), pictures, strict=True):
-        pixels = (255 * picture.nan_to_num().clamp(0, 1)).byte().numpy(force=True)
-        png = io.BytesIO()
-        Image.fromarray(pixels).save(png, "png", compress_level=1)
-        left, right = AXIS_ENDS[across][0], AXIS_ENDS[across][1]
-        cells.append(
-            f'<div class="slice" style="flex: {pixels.shape[1]}"><img alt="{caption}, {view}" '
-            f'src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
-            f'<span class="left">{left}</span><span class="right">{right}</span>'
-            f'<span class="top">{AXIS_ENDS[up][1]}</span></div>'
-        )
-    row = f'<div class="row">{"".join(cells)}</div>'
-    return f"<figure><figcaption>{caption}</figcaption>{row}</figure>"
 
 
 def _checkerboard(fixed: Tensor, moving: Tensor) -> Tensor:
@@ -94,9 +52,14 @@ def _curve(name: str, losses: list[float]) -> str:
     )
 
 
-def _facts(scan: Scan) -> str:
-    shells = ", ".join(f"{len(shell.volumes)} at b = {shell.b:.0f}" for shell in scan.shells)
-    return f"{' × '.join(f'{size:.3g}' for size in scan.voxel_size)} mm; {shells}"
+def _outlined(fixed: Tensor, moving: Tensor) -> Tensor:
+    """Draw the fixed tensors' bundles and fluid over the FA of the moving ones."""
+    picture = 1.3 * fractional_anisotropy(moving)[..., None].repeat(1, 1, 3)
+    maps = torch.stack([mean_diffusivity(fixed), fractional_anisotropy(fixed)])
+    diffusivity, fa = torch.nn.functional.avg_pool2d(maps, 5, 1, 2)  # no line round each speck
+    picture[page.edges(diffusivity > _FLUID)] = picture.new_tensor([0.2, 0.6, 1.0])
+    picture[page.edges(fa > _BUNDLE)] = picture.new_tensor([1.0, 0.6, 0.1])
+    return picture
 
 
 def _pictures(result: Registration) -> dict[str, str]:
@@ -110,8 +73,12 @@ def _pictures(result: Registration) -> dict[str, str]:
         brain = sample(moving_mask, scorer.moving_grid, points) > 0.5
         return sample(scorer.moving, scorer.moving_grid, points) * brain[..., None, None]
 
+    slices, outlines = page.Slices(result.fixed, field), []
+    for plane in slices.axial():
+        targets = sample(deformation.positions, grid, plane, outside="border")
+        outlines.append(_outlined(sample(scorer.fixed, grid, plane), moving_at(targets)))
     fixed, before, after, volumes = [], [], [], []
-    for plane in _planes(result.fixed, field):
+    for plane in slices.three():
         jacobian = sample(field, grid, plane, outside="border")
         rotation = polar_rotation(jacobian)
         targets = sample(deformation.positions, grid, plane, outside="border")
@@ -119,38 +86,47 @@ def _pictures(result: Registration) -> dict[str, str]:
         before.append(moving_at(plane))
         after.append(rotation.mT @ moving_at(targets) @ rotation)
         volumes.append(_volume_change(determinant(jacobian), sample(mask, grid, plane) > 0.5))
+    fa = [[1.3 * fractional_anisotropy(x) for x in tensors] for tensors in (fixed, after)]
     return {
-        "checkerboards": _row("Before", list(map(_checkerboard, fixed, before)))
-        + _row("After", list(map(_checkerboard, fixed, after))),
-        "colour": _row("Fixed", [1.5 * colour_fa(tensors) for tensors in fixed])
-        + _row("Moving, registered", [1.5 * colour_fa(tensors) for tensors in after]),
-        "jacobian": _row("Volume change", volumes),
+        "flicker": page.flicker({"Fixed": fa[0], "Moving, registered": fa[1]}),
+        "mosaic": page.mosaic("Moving, registered, from the bottom up", outlines),
+        "checkerboards": page.row("Before", list(map(_checkerboard, fixed, before)))
+        + page.row("After", list(map(_checkerboard, fixed, after))),
+        "colour": page.row("Fixed", [1.5 * colour_fa(tensors) for tensors in fixed])
+        + page.row("Moving, registered", [1.5 * colour_fa(tensors) for tensors in after]),
+        "jacobian": page.row("Volume change", volumes),
     }
 
 
-def save_report(result: Registration, path: PathLike) -> None:
-    """Write checkerboards, colour FA, the Jacobian map and the figures as one HTML file."""
-    metrics = result.metrics
-    rows = []
+def _praise(after: dict[str, float | None]) -> str:
+    signs = [f"{after['covered']:.0%} of the fixed brain lies in the moving scan"]
+    if after["angle"] is not None:
+        signs.append(f"the fibres agree to {after['angle']:.0f}°")
+    return f"{', '.join(signs)}, and nothing in the warp or the loss points to a failure"
+
+
+def save_report(result: Registration | Segmentation, path: PathLike) -> None:
+    """Write a verdict, and the pictures and figures to check it by, as one HTML file."""
+    if isinstance(result, Segmentation):
+        return save_segmentation_report(result, path)
+    metrics, scores = result.metrics, [["", "Before", "After"]]
     for key, (label, form) in _SCORES.items():
         values = (metrics[when][key] for when in ("before", "after"))
-        cells = "".join(f"<td>{'–' if x is None else form.format(x)}</td>" for x in values)
-        rows.append(f"<tr><td>{escape(label)}</td>{cells}</tr>")
-    notes = [f"This may have failed: {doubt}." for doubt in metrics["warnings"]] + metrics["notes"]
-    template = resources.files("dwigeom.viz").joinpath("report.html").read_text("utf-8")
-    page = Template(template).substitute(
-        _pictures(result),
-        moving=escape(result.moving.name),
-        fixed=escape(result.fixed.name),
-        moving_facts=_facts(result.moving),
-        fixed_facts=_facts(result.fixed),
-        transform=escape(result.transform + (f", by {result.model}" if result.model else "")),
-        seconds=f"{result.seconds:.1f}",
-        version=metrics["dwigeom"],
-        notes="".join(f'<p class="note">{escape(note)}</p>' for note in notes),
-        scores="\n".join(rows),
+        scores.append([label, *("–" if x is None else form.format(x) for x in values)])
+    transform = result.transform + (f", by {result.model}" if result.model else "")
+    inputs = [
+        ("Moving", result.moving.name, page.facts(result.moving)),
+        ("Fixed", result.fixed.name, page.facts(result.fixed)),
+        ("Transform", transform, f"{result.seconds:.1f} s"),
+    ]
+    body = page.filled(
+        "registration",
+        inputs=page.table(inputs),
+        notes="".join(f'<p class="note">{escape(note)}</p>' for note in metrics["notes"]),
+        scores=page.table(scores),
         ramp=", ".join("rgb({} {} {})".format(*colour) for colour in _RAMP),
         losses="".join(_curve(*stage) for stage in metrics["losses"].items()),
+        **_pictures(result),
     )
-    with atomic(path) as scratch:
-        scratch.write_text(page, "utf-8", errors="backslashreplace")
+    title = f"Registration of {result.moving.name}"
+    page.save_page(path, title, metrics["warnings"], _praise(metrics["after"]), body)

@@ -1,10 +1,22 @@
 """What all figures share: colours that suit light and dark pages, and the anatomical planes."""
 
+import numpy as np
+
 INK = "#7b7b7b"  # a contrast of about 4.2 with both white and the book's dark background
 COLOURS = ["#2f86d6", "#d9730d", "#1f9e72", "#c45ab3", "#d64550", "#9a8c1a"]
+_TISSUES = [(0.2, 0.55, 0.95), (0.85, 0.2, 0.55), (1.0, 0.95, 0.8), (0.2, 0.6, 0.35)]
+_FURTHER = [2, 8, 10, 16, 6, 14, 18, 0, 4, 12, *range(1, 20, 2)]  # the least like those come first
 
 AXIS_ENDS = ("LR", "PA", "IS")
 PLANES = {"axial": (0, 1, 2), "coronal": (0, 2, 1), "sagittal": (1, 2, 0)}
+
+
+def label_colours(classes: int) -> np.ndarray:
+    """Return black for the background, and then an RGB colour for each class."""
+    from matplotlib import colormaps  # slow to import, and a registration's report needs none
+
+    others = colormaps["tab20"](np.resize(_FURTHER, classes))[:, :3]
+    return np.concatenate([[(0, 0, 0), *_TISSUES], others])[: classes + 1]
 
 
 def plane_axes(plane: str) -> tuple[int, int, int]:

@@ -1,19 +1,66 @@
 from dataclasses import replace
 
+import numpy as np
+import pytest
+
+import dwigeom
 from dwigeom.viz import save_report
 
+NAME = "<b>a & b</b> $fixed é.nii"
 
-def test_the_report_is_whole_offline_and_names_stay_text(registered, browser, tmp_path):
-    name = "<b>a & b</b> $fixed é.nii"
-    save_report(
-        replace(registered, moving=replace(registered.moving, name=name)), tmp_path / "r.html"
-    )
-    page, requests = browser.new_page(offline=True), []
-    page.on("request", lambda request: requests.append(request.url))
-    page.goto((tmp_path / "r.html").as_uri())
-    assert len([url for url in requests if not url.startswith("data:")]) == 1
-    widths = page.eval_on_selector_all("img", "all => all.map(image => image.naturalWidth)")
-    assert len(widths) == 15 and min(widths) > 50
+
+@pytest.fixture
+def opened(browser, tmp_path):
+    def open_report(result):
+        save_report(result, tmp_path / "r.html")
+        page, requests = browser.new_page(offline=True), []
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto((tmp_path / "r.html").as_uri())
+        assert len([url for url in requests if not url.startswith("data:")]) == 1
+        widths = page.eval_on_selector_all("img", "all => all.map(image => image.naturalWidth)")
+        assert len(widths) >= 14 and min(widths) > 50
+        assert page.locator("b, script").count() == 0
+        return page
+
+    return open_report
+
+
+def test_the_report_is_whole_offline_and_names_stay_text(registered, opened):
+    page = opened(replace(registered, moving=replace(registered.moving, name=NAME)))
     text = page.inner_text("body")
-    assert name in text and name in page.title() and page.locator("b, script").count() == 0
+    assert NAME in text and NAME in page.title()
     assert f"{registered.metrics['after']['angle']:.1f}°" in text
+    assert page.inner_text(".verdict strong") == "Good"
+    page.set_viewport_size({"width": 360, "height": 640})
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
+
+
+def test_the_scans_take_turns_until_one_is_held(registered, opened):
+    page, held = opened(registered), []
+    for opacity in "01":
+        page.wait_for_function(
+            f"getComputedStyle(document.querySelector('.stack').lastChild).opacity == {opacity}"
+        )
+    for name in ("Fixed", "Moving, registered"):
+        page.get_by_role("radio", name=name).check()
+        assert not page.evaluate("document.getAnimations().length")
+        held.append(page.locator(".stack .row").first.screenshot())
+    assert held[0] != held[1]
+
+
+def test_a_wrong_table_is_doubtful(registered, opened):
+    moving = replace(registered.moving, bvecs=np.roll(registered.moving.bvecs, 1, 1))
+    result = replace(registered, moving=moving)
+    assert result.metrics["verdict"] == "doubtful"
+    assert opened(result).inner_text(".verdict").startswith("Doubtful\nThe fibres still disagree")
+
+
+def test_half_a_brain_is_a_doubtful_segmentation(anatomy, opened):
+    scan = replace(anatomy.scan, name=NAME)
+    page = opened(dwigeom.segment(scan))
+    assert page.inner_text(".verdict strong") == "Good" and NAME in page.title()
+    assert "left thalamus" in page.inner_text("body")
+    mask = scan.mask.copy()
+    mask[: len(mask) // 2] = False
+    verdict = opened(dwigeom.segment(replace(scan, mask=mask))).inner_text(".verdict")
+    assert "not whole" in verdict and "left half" in verdict
