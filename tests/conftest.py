@@ -27,7 +27,13 @@ CHROMIUM_FLAGS = [
 ]
 
 
-SLOW = ("tests/ops/test_compilation", "tests/book/", "tests/cli/test_safety")
+SLOW = (
+    "tests/ops/test_compilation",
+    "tests/book/",
+    "tests/cli/test_safety",
+    "tests/cli/test_template",
+    "tests/viz/test_report",
+)
 
 
 def pytest_collection_modifyitems(items):

@@ -107,6 +107,22 @@ def build_parser() -> ArgumentParser:
     onto.add_argument("--voxel-size", type=float, metavar="MM", help="write voxels of this size")
     _add_scan_options(apply, mask=False)
 
+    template = command("template", "Average the scans of a study. Run it again to resume.")
+    template.add_argument("scans", type=Path, nargs="+", metavar="SCAN")
+    template.add_argument("-o", "--output", type=Path, required=True, metavar="DIR")
+    template.add_argument(
+        "--masks", type=Path, nargs="+", metavar="FILE", help="one for each scan, in their order"
+    )
+    template.add_argument("--voxel-size", type=float, metavar="MM", help="default: the median")
+    template.add_argument(
+        "--rounds", type=int, default=3, metavar="N", help="nonlinear rounds (default: 3)"
+    )
+    part = template.add_mutually_exclusive_group()
+    part.add_argument("--one-round", action="store_true", help="stop when this round is done")
+    part.add_argument(
+        "--only", type=int, metavar="K", help="only align the Kth scan, from 1, in this round"
+    )
+
     demo = command("demo", "Register a deformed copy of the sample brain, and write the report.")
     demo.add_argument(
         "-o",
@@ -158,7 +174,7 @@ def build_parser() -> ArgumentParser:
     train.add_argument("--labels", type=Path, metavar="FILE", help="classes 1, 2, …; 0 is unknown")
     _add_scan_options(train)
     evaluate.add_argument("--data", type=Path, metavar="DIR", help="an HCP or BIDS folder")
-    for reader in (info, register, segment, apply, train):
+    for reader in (info, register, segment, apply, template, train):
         reader.add_argument(
             "--b0-threshold",
             type=float,
@@ -166,10 +182,10 @@ def build_parser() -> ArgumentParser:
             metavar="B",
             help="b-values up to this count as zero (default: 50)",
         )
-    for worker in (register, segment, demo, evaluate):
+    for worker in (register, segment, template, demo, evaluate):
         worker.add_argument("--device", help="cpu, cuda or cuda:N (default: cuda if there is one)")
-    for worker in (register, demo, train, evaluate):
+    for worker in (register, template, demo, train, evaluate):
         worker.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
-    for writer in (register, segment, apply, demo, train, evaluate):
+    for writer in (register, segment, apply, template, demo, train, evaluate):
         writer.add_argument("--force", action="store_true", help="replace existing results")
     return parser

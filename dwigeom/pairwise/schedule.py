@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from dwigeom.geometry import sample, transform_points
 from dwigeom.io import Scan
 from dwigeom.pairwise.features import Features, extract, match_shells
 from dwigeom.pairwise.flow import refine_flow
@@ -39,6 +40,11 @@ _FLOW: tuple[Level, ...] = (
 )
 
 
+def _displace(flow: Deformation, points: Tensor) -> Tensor:
+    """Apply a flow that covers the brain only: beyond it, the edge's displacement holds."""
+    return points + sample(flow.displacement, flow.grid, points, outside="border")
+
+
 @dataclass
 class Alignment:
     """The pull-back p ↦ matrix·flow(p), with what there is to say about finding it."""
@@ -48,6 +54,16 @@ class Alignment:
     losses: dict[str, list[float]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+
+    def pull(self, points: Tensor) -> Tensor:
+        """Take fixed points (..., 3) to moving ones."""
+        points = _displace(self.flows[0], points) if self.flows else points
+        return transform_points(self.matrix, points)
+
+    def push(self, points: Tensor) -> Tensor:
+        """Take moving points to fixed ones."""
+        points = transform_points(self.matrix.inverse(), points)
+        return _displace(self.flows[1], points) if self.flows else points
 
 
 def _features(

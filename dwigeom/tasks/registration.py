@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from dwigeom import __version__, models
-from dwigeom.geometry import Grid, sample, transform_points
+from dwigeom.geometry import Grid
 from dwigeom.io import InputError, Scan, load, save_image, save_itk_warp
 from dwigeom.io.atomic import PathLike, staged
 from dwigeom.io.errors import warn
@@ -31,11 +31,6 @@ from dwigeom.warp.lifted import Carry, MeanFlow, carry_scan, lifted, then_affine
 METRICS_FORMAT = 1
 FIBRES_DISAGREE = "the fibres still disagree; try `dwigeom info --check-gradients` on both scans"
 TRANSFORMS = ("rigid", "affine", "nonlinear")
-
-
-def _displace(flow: Deformation, points: Tensor) -> Tensor:
-    """Apply a flow that covers the brain only: beyond it, the edge's displacement holds."""
-    return points + sample(flow.displacement, flow.grid, points, outside="border")
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,18 +67,13 @@ class Registration:
     def deformation(self) -> Deformation:
         """The whole pull-back, on the fixed grid. It brings moving images to the fixed scan."""
         points, grid = self._points(self.fixed)
-        if flows := self._alignment.flows:
-            points = _displace(flows[0], points)
-        return Deformation(transform_points(self._alignment.matrix, points), grid)
+        return Deformation(self._alignment.pull(points), grid)
 
     @cached_property
     def inverse(self) -> Deformation:
         """Its inverse, on the moving grid. It brings fixed images to the moving scan."""
         points, grid = self._points(self.moving)
-        points = transform_points(self._alignment.matrix.inverse(), points)
-        if flows := self._alignment.flows:
-            points = _displace(flows[1], points)
-        return Deformation(points, grid)
+        return Deformation(self._alignment.push(points), grid)
 
     @property
     def carry(self) -> Carry:

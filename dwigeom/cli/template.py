@@ -1,0 +1,102 @@
+"""dwigeom template"""
+
+import math
+import os
+import shutil
+from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from tqdm import tqdm
+
+from dwigeom.cli import register
+from dwigeom.io import InputError, save_image
+from dwigeom.io.atomic import check_outputs, staged
+from dwigeom.io.images import stem
+from dwigeom.io.reading import check_tables_are_free, scan_inputs
+
+if TYPE_CHECKING:
+    from dwigeom.tasks.template import Template
+
+OUTPUTS = ("template.nii.gz", "template.bval", "template.bvec", "mask.nii.gz", "report.html")
+WORK = "rounds"
+
+
+def names_of(paths: list[Path]) -> list[str]:
+    """Name each scan by its file or, if two files have one name, by its folders too."""
+    stems = [Path(os.path.normpath(stem(path).absolute())) for path in paths]
+    names = [path.name for path in stems]
+    if len({name.lower() for name in names}) < len(names):
+        common = os.path.commonpath([path.parent for path in stems])
+        alike = len(set(names)) == 1
+        names = ["_".join((p.parent if alike else p).relative_to(common).parts) for p in stems]
+    taken = [name.lower() for name in (*names, *OUTPUTS, WORK, "", ".", "..")]
+    for path, name in zip(paths, names, strict=True):
+        if taken.count(name.lower()) > 1:
+            raise InputError(f"{path}: is given twice, or its folder would take another's name")
+    return names
+
+
+def _scans(options: Namespace) -> dict[str, dict[str, Any]]:
+    count, masks = len(options.scans), options.masks or [None] * len(options.scans)
+    if count < 2:
+        raise InputError("a template needs at least two scans")
+    if len(masks) != count:
+        raise InputError(f"there are {count} scans, but {len(masks)} masks")
+    if options.rounds < 1:
+        raise InputError(f"--rounds must be at least 1, not {options.rounds}")
+    if options.only is not None and not 1 <= options.only <= count:
+        raise InputError(f"--only must lie between 1 and {count}, not {options.only}")
+    if options.voxel_size is not None and not 1e-3 <= options.voxel_size < math.inf:
+        raise InputError(f"--voxel-size must be at least 0.001 mm, not {options.voxel_size}")
+    return {
+        name: {"path": path, "mask": mask, "b0_threshold": options.b0_threshold}
+        for name, path, mask in zip(names_of(options.scans), options.scans, masks, strict=True)
+    }
+
+
+def _write(building: "Template", folder: Path) -> None:
+    from dwigeom.viz.template import save_template_report
+
+    (template, results), metrics = building.results(), {}
+    for name, result in results:
+        with staged(folder / name) as scratch:
+            register.write(result, scratch)
+        metrics[name] = result.metrics
+    with staged(folder) as scratch:
+        template.save(scratch / "template.nii.gz")
+        save_image(scratch / "mask.nii.gz", np.array(template.mask), template.affine)
+        save_template_report(template, metrics, scratch / "report.html")
+    shutil.rmtree(building.work)
+    print(f"template: {folder / 'template.nii.gz'}\nreport: {folder / 'report.html'}")
+
+
+def run(options: Namespace) -> None:
+    scans, folder = _scans(options), options.output
+    inputs = [file for given in scans.values() for file in scan_inputs(**given)]
+    outputs = [folder / name for name in OUTPUTS]
+    outputs += [folder / name / file for name in scans for file in register.OUTPUTS]
+    # A run that was stopped while it wrote may replace its own files.
+    begun = (folder / WORK / "plan.json").exists()
+    check_outputs(outputs, inputs, force=options.force or begun)
+    check_tables_are_free(outputs[0])
+    if not begun and any((folder / WORK).glob("[!.]*")):
+        raise InputError(f"{folder / WORK}: is in the way of the work; choose another output")
+    from dwigeom.tasks.devices import choose_device
+    from dwigeom.tasks.template import Template
+
+    device = choose_device(options.device)
+    building = Template(scans, folder / WORK, options.rounds, options.voxel_size, device)
+    building.claim(options.force)
+    if options.only:
+        return building.align(list(scans)[options.only - 1])
+    while True:
+        title = f"round {building.round} of {options.rounds + 1}"
+        for name in tqdm(building.names, title, disable=options.quiet) if building.round else ():
+            building.align(name)
+        if building.in_last_round:
+            return _write(building, folder)
+        building.end_round()
+        if options.one_round:
+            return print(f"{title} is done")

@@ -1,0 +1,196 @@
+"""Building the mean brain of a study, round by round, with all its state on disk.
+
+A round aligns each scan to the last template, and then averages them in their mean shape. Round 0
+only picks a scan to start from, and round 1 is affine.
+"""
+
+import json
+import math
+import shutil
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dwigeom.geometry import Grid, transform_points
+from dwigeom.io import InputError, Scan, load, save_image
+from dwigeom.io.atomic import atomic, staged
+from dwigeom.io.header import check_shape
+from dwigeom.io.reading import scan_inputs
+from dwigeom.pairwise.averaging import MeanScan, grid_around, mean_shape
+from dwigeom.pairwise.schedule import Alignment
+from dwigeom.signal.attenuation import usable_shells
+from dwigeom.signal.mask import masked
+from dwigeom.tasks.registration import Registration, register
+from dwigeom.warp import Deformation
+
+WORK_FORMAT = 1
+
+
+def _brain(scan: Scan, device: torch.device) -> Tensor:
+    voxels = torch.tensor(np.argwhere(np.array(scan.mask)), dtype=torch.float32, device=device)
+    return transform_points(voxels.new_tensor(scan.affine), voxels)
+
+
+def _fingerprint(given: dict[str, Any]) -> list[float]:
+    """Return what changes when a scan's files do, and is the same on every node of a cluster."""
+    facts = [file.stat() for file in scan_inputs(**given)]
+    return [given["b0_threshold"], *(x for f in facts for x in (f.st_size, int(f.st_mtime)))]
+
+
+def _save_alignment(path: Path, alignment: Alignment, seconds: float) -> None:
+    facts = {key: getattr(alignment, key) for key in ("losses", "notes", "doubts")}
+    arrays = {"matrix": alignment.matrix.numpy(force=True)}
+    if flows := alignment.flows:
+        arrays["flows"] = np.stack([flow.positions.numpy(force=True) for flow in flows])
+        arrays["affine"] = flows[0].grid.affine
+    with atomic(path) as scratch:
+        np.savez(scratch, facts=json.dumps(facts), seconds=seconds, allow_pickle=False, **arrays)
+
+
+def _load_alignment(path: Path, device: torch.device) -> tuple[Alignment, float]:
+    with np.load(path) as file:
+        matrix = torch.tensor(file["matrix"], device=device)
+        alignment = Alignment(matrix, **json.loads(str(file["facts"])))
+        if "flows" in file:
+            there, back = matrix.new_tensor(file["flows"])
+            grid = Grid(there.shape, file["affine"])
+            alignment.flows = Deformation(there, grid), Deformation(back, grid)
+        return alignment, float(file["seconds"])
+
+
+@dataclass(frozen=True)
+class Template:
+    """A template in the making.
+
+    Attributes:
+        scans: for each scan's name, the arguments of `load`.
+        work: the folder that holds the rounds.
+        rounds: how many nonlinear rounds follow the affine one.
+        voxel_size: in mm, or None for the median of the scans'.
+    """
+
+    scans: dict[str, dict[str, Any]]
+    work: Path
+    rounds: int
+    voxel_size: float | None
+    device: torch.device
+
+    @cached_property
+    def names(self) -> list[str]:
+        """In one order however they were given, so that not even rounding depends on it."""
+        return sorted(self.scans)
+
+    @property
+    def round(self) -> int:
+        """The round that is under way. Its folder holds the last round's template."""
+        begun = (int(path.parent.name) for path in self.work.glob("[0-9]*/template.mif"))
+        return max(begun, default=0)
+
+    @property
+    def in_last_round(self) -> bool:
+        return self.round == self.rounds + 1
+
+    def claim(self, force: bool) -> None:
+        """Note what the work is for, and refuse to go on with work that was for something else."""
+        sources = {name: _fingerprint(given) for name, given in self.scans.items()}
+        plan = {"format": WORK_FORMAT, "voxel_size": self.voxel_size, "scans": sources}
+        if (path := self.work / "plan.json").exists():
+            if json.loads(path.read_text()) == plan and self.round <= self.rounds + 1:
+                return
+            if not force:
+                raise InputError(
+                    f"{self.work}: holds work on other scans or with other options; "
+                    "pass --force to start again"
+                )
+            shutil.rmtree(self.work)
+        with atomic(path) as scratch:
+            scratch.write_text(json.dumps(plan))
+
+    def _scan(self, name: str) -> Scan:
+        return masked(load(**self.scans[name]))[0]
+
+    def _last(self) -> Scan:
+        folder = self.work / str(self.round)
+        return load(folder / "template.mif", mask=folder / "mask.mif")
+
+    def _file(self, name: str) -> Path:
+        return self.work / str(self.round) / f"{name}.npz"
+
+    def align(self, name: str) -> None:
+        """Do one scan's part of this round, unless it is done."""
+        if not self.round:
+            raise InputError(f"{self.work}: has no template to align to yet; run --one-round first")
+        if not (path := self._file(name)).exists():
+            transform = "affine" if self.round == 1 else "nonlinear"
+            result = register(
+                self._scan(name), self._last(), transform=transform, device=self.device
+            )
+            _save_alignment(path, result._alignment, result.seconds)
+
+    def _first(self) -> Scan:
+        """Start from the largest brain, which is the likeliest to be whole."""
+        volumes, sizes, shells = {}, [], []
+        for name in self.names:
+            scan = self._scan(name)
+            voxel = abs(np.linalg.det(scan.affine))
+            volumes[name] = np.sum(np.array(scan.mask)) * voxel
+            sizes.append(math.cbrt(voxel))
+            shells.append([shell.b for shell in usable_shells(scan)])
+        fewest = [bvals for bvals in shells if len(bvals) == min(map(len, shells))]
+        bvals = sorted(fewest)[(len(fewest) - 1) // 2]
+        scan = self._scan(max(volumes, key=volumes.__getitem__))
+        grid = grid_around(_brain(scan, self.device), self.voxel_size or round(median(sizes), 2))
+        check_shape((*grid.shape, 100 * len(bvals)), "the template")
+        mean = MeanScan(grid, [round(b) for b in bvals], self.device)
+        mean.add(scan, Deformation(grid.points(device=self.device), grid))
+        return mean.scan()
+
+    def _next(self) -> tuple[Scan, Callable[[str], tuple[Alignment, float]]]:
+        """Return the new template, and a function that gives a scan's alignment to it."""
+        last, files = self._last(), {name: self._file(name) for name in self.names}
+        brain = _brain(last, self.device)
+        alignments = (_load_alignment(path, self.device)[0] for path in files.values())
+        shape = mean_shape(alignments, Grid(last.data.shape, last.affine), brain.mean(0))
+        back = shape.inverse(grid_around(shape(brain), float(last.voxel_size[0])))
+
+        def aligned(name: str) -> tuple[Alignment, float]:
+            alignment, seconds = _load_alignment(files[name], self.device)
+            there, home = alignment.flows or (None, None)
+            flows = (there.compose(back), shape.compose(home)) if there and home else (back, shape)
+            return replace(alignment, flows=flows), seconds
+
+        mean = MeanScan(back.grid, [shell.b for shell in last.shells], self.device)
+        points = back.grid.points(device=self.device)
+        for name in self.names:
+            mean.add(self._scan(name), Deformation(aligned(name)[0].pull(points), back.grid))
+        return mean.scan(), aligned
+
+    def end_round(self) -> None:
+        """Average the scans, which must all be aligned, and so begin the next round."""
+        old, template = (
+            self.work / str(self.round),
+            self._next()[0] if self.round else self._first(),
+        )
+        with staged(self.work / str(self.round + 1)) as scratch:  # the mask moves in first
+            save_image(scratch / "mask.mif", np.array(template.mask), template.affine)
+            template.save(scratch / "template.mif")
+        shutil.rmtree(old, ignore_errors=True)
+
+    def results(self) -> tuple[Scan, Iterator[tuple[str, Registration]]]:
+        """End the last round: return the template, and each scan's registration to it in turn."""
+        template, aligned = self._next()
+
+        def registration(name: str) -> tuple[str, Registration]:
+            alignment, seconds = aligned(name)
+            return name, Registration(
+                self._scan(name), template, "nonlinear", None, seconds, alignment
+            )
+
+        return template, map(registration, self.names)
