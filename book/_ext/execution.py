@@ -60,10 +60,8 @@ def execute_ahead(app: Sphinx, env: BuildEnvironment, pages: list[str]) -> None:
     A chapter that fails is left out of it, for MyST-NB to run again and report.
     """
     cores = int(os.environ.get("OMP_NUM_THREADS") or os.cpu_count() or 1)
-    if cores < 2 or os.environ.get("DWIGEOM_PROFILE") in (
-        "gpu",
-        "full",
-    ):  # a GPU is not for sharing
+    on_gpu = os.environ.get("DWIGEOM_PROFILE") in ("gpu", "full")  # which is not for sharing
+    if cores < 2 or on_gpu:
         return
     cache, waiting = get_cache(env.mystnb_config.execution_cache_path), {}
     for path in (Path(env.doc2path(page)) for page in pages):
