@@ -67,8 +67,11 @@ def build_parser() -> ArgumentParser:
     register.add_argument(
         "--whole-flow", action="store_true", help="warp the scan by a steerable model's own turns"
     )
-    _add_scan_options(register, "moving")
-    _add_scan_options(register, "fixed")
+    for role in ("moving", "fixed"):
+        register.add_argument(
+            f"--{role}-lesion", type=Path, metavar="MASK", help="a region to leave out of the loss"
+        )
+        _add_scan_options(register, role)
 
     segment = command("segment", "Label the tissues and structures of the brain in a raw scan.")
     segment.add_argument("dwi", type=Path, metavar="DWI")

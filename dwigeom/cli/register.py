@@ -9,6 +9,7 @@ from dwigeom.cli.arguments import scan_options
 from dwigeom.io import load
 from dwigeom.io.atomic import check_outputs, staged
 from dwigeom.io.errors import warn
+from dwigeom.io.images import open_image
 from dwigeom.io.reading import check_tables_are_free, scan_inputs
 
 if TYPE_CHECKING:
@@ -25,6 +26,8 @@ def run(options: Namespace) -> None:
     paths = {"moving": options.moving, "fixed": options.fixed}
     # A wrong path or header is refused before anything slow.
     inputs = [f for role, p in paths.items() for f in scan_inputs(p, **scan_options(options, role))]
+    lesions = {key: vars(options)[key] for key in ("moving_lesion", "fixed_lesion")}
+    inputs += [open_image(path).path for path in lesions.values() if path]
     outputs = [options.output / name for name in OUTPUTS]
     check_outputs(outputs, [*inputs, options.model], force=options.force)
     check_tables_are_free(outputs[0])
@@ -42,6 +45,7 @@ def run(options: Namespace) -> None:
         refine=options.refine,
         whole_flow=options.whole_flow,
         stiffness=options.stiffness,
+        **lesions,
         device=options.device,
         progress=not options.quiet,
     )._without_fixed_voxels()

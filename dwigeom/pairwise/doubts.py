@@ -26,7 +26,7 @@ def doubts(moving: Scan, fixed: Scan, alignment: Alignment) -> list[str]:
     share_of_fixed = float(landed.mean())
     share_of_moving = share_of_fixed * _brain_volume(fixed) * scale / _brain_volume(moving)
     less, more = sorted([share_of_fixed, share_of_moving])
-    if not (less > 0.25 and more > 0.7):
+    if not (more > 0.7 and less > 0.1):  # a slab is a small share of a whole brain
         found.append(f"little overlap: the aligned brains share {less:.0%} of the larger one")
     if not 0.4 < scale < 2.5:
         found.append(f"the brain's volume was changed by a factor of {1 / max(scale, 1e-9):.2g}")

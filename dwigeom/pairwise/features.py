@@ -1,6 +1,6 @@
 """What the optimiser sees of a scan: orders 0 and 2 of the attenuation on each shell."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,7 @@ import torch
 from nibabel import orientations
 from torch import Tensor
 
-from dwigeom.geometry import Grid, rotate_harmonics
+from dwigeom.geometry import Grid, rotate_harmonics, sample
 from dwigeom.io import InputError, Scan, Shell
 from dwigeom.nn import mmd_weights
 from dwigeom.signal import smooth
@@ -25,13 +25,23 @@ _FLOOR = 0.06  # keeps a close match from outweighing the price of roughness
 class Features:
     """Harmonics (X, Y, Z, shells, 6) and the brain's share of each voxel, on a cropped grid.
 
-    `view` is the whole field of view, beyond which nothing is known.
+    `view` is the whole field of view, beyond which nothing is known. `lesion` is the share of each
+    voxel that is to guide nothing.
     """
 
     values: Tensor
     brain: Tensor
     grid: Grid
     view: Grid
+    lesion: Tensor | None = None
+
+    def known(self, points: Tensor) -> Tensor:
+        """Return how far the signal at `points` (..., 3) may count, from 0 to 1."""
+        known = self.view.contains(points).to(points)
+        if self.lesion is None:
+            return known
+        # Blurring has spread the lesion's signal, so a fifth of it is enough to spoil a voxel.
+        return known * (1 - 5 * sample(self.lesion, self.grid, points)).clamp_min(0)
 
     @cached_property
     def centre(self) -> Tensor:
@@ -48,7 +58,8 @@ class Features:
             even = extent / np.maximum(np.round(extent / spacing), 1)
             grid = grid.respaced(np.where(finer, even, grid.spacing))
         values, brain = (smooth(x, self.grid, sigma, grid) for x in (self.values, self.brain))
-        return Features(values, brain, grid, self.view)
+        lesion = None if self.lesion is None else smooth(self.lesion, self.grid, sigma, grid)
+        return Features(values, brain, grid, self.view, lesion)
 
     def samples(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return the flat indices (P,), positions (P, 3) and values (P, shells, 6) of the brain."""
@@ -61,7 +72,7 @@ class Features:
         """Turn the signal in every voxel, leaving the voxels where they are."""
         eye = torch.eye(6, dtype=rotation.dtype, device=rotation.device)
         values = self.values.reshape(-1, 6) @ rotate_harmonics(eye, rotation)
-        return Features(values.reshape(self.values.shape), self.brain, self.grid, self.view)
+        return replace(self, values=values.reshape(self.values.shape))
 
 
 def match_shells(moving: Scan, fixed: Scan) -> list[tuple[Shell, Shell]]:
@@ -93,13 +104,19 @@ def _cropped(scan: Scan, mask: np.ndarray) -> tuple[Grid, np.ndarray]:
     return Grid(tuple(shape[axes]), affine), voxels[:, axes]
 
 
-def extract(scan: Scan, shells: list[Shell], bvals: list[float], device: torch.device) -> Features:
+def extract(
+    scan: Scan,
+    shells: list[Shell],
+    bvals: list[float],
+    device: torch.device,
+    lesion: np.ndarray | None = None,
+) -> Features:
     """Fit each shell as if it had been measured at its entry of `bvals`: E′ = E^(b′/b)."""
     scan, mask = masked(scan)
-    if (volume := mask.sum() * abs(np.linalg.det(scan.affine)) / 1000) < 5:
+    if mask.sum() < 50 or mask.sum() * abs(np.linalg.det(scan.affine)) < 5000:
         raise InputError(
-            f"{scan.name}: a brain of {volume:.2g} ml is too small, as registration is set up for "
-            "human heads; check the mask and the voxel size"
+            f"{scan.name}: its brain of {mask.sum()} voxels is too small, in itself or beside the "
+            "other; check the mask and the voxel size"
         )
     shares = torch.tensor(mmd_weights(np.array(bvals)), dtype=torch.float32, device=device)
     fits = shares.sqrt()[:, None] * shell_harmonics(scan, mask, shells, bvals, 6, shares)
@@ -109,7 +126,11 @@ def extract(scan: Scan, shells: list[Shell], bvals: list[float], device: torch.d
     values, brain = fits.new_zeros(*grid.shape, len(shells), 6), fits.new_zeros(grid.shape)
     values[index], brain[index] = fits, 1
     values[..., 1:] *= _trust(values[..., 1:], brain, grid)
-    return Features(values, brain, grid, Grid(mask.shape, scan.affine))
+    view = Grid(mask.shape, scan.affine)
+    if lesion is None:
+        return Features(values, brain, grid, view)
+    share = sample(fits.new_tensor(lesion.copy()), view, grid.points(device=device), nearest=True)
+    return Features(values, brain, grid, view, share)
 
 
 def _trust(anisotropy: Tensor, brain: Tensor, grid: Grid) -> Tensor:

@@ -85,7 +85,7 @@ def refine_flow(
     moving = moving.rotated(polar_rotation(matrix[:3, :3]).T)
     splines = axis_filters(velocity.grid, fixed.grid, b_spline, matrix)
     shift = velocity.displacement(fixed.grid).flatten(0, 2)[index]
-    seen = moving.view.contains(transform_points(matrix, points + shift)).to(matrix)
+    seen = moving.known(transform_points(matrix, points + shift)) * fixed.known(points)
     # Seen from the fixed side of the matrix, the moving grid needs no transform per step.
     pulled = np.linalg.solve(matrix.double().numpy(force=True), moving.grid.affine)
     moving_grid = Grid(moving.grid.shape, pulled)

@@ -26,11 +26,11 @@ class LinearProblem:
         self.moving = moving.blurred(0.7 * spacing, 0.45 * spacing)
         fixed = fixed.blurred(spacing, 0.45 * spacing)
         _, self.points, self.values = fixed.samples()
-        self.centre = fixed.centre
+        self.centre, self.known = fixed.centre, fixed.known(self.points)
 
     def _seen(self, matrices: Tensor) -> Tensor:
-        """Weigh out the points that fall beyond the moving scan, which may be a slab."""
-        return self.moving.view.contains(transform_points(matrices, self.points)).to(matrices)
+        """Weigh out the points beyond the moving scan, which may be a slab, or in a lesion."""
+        return self.known * self.moving.known(transform_points(matrices, self.points))
 
     def _loss(self, matrices: Tensor, rotations: Tensor, seen: Tensor) -> Tensor:
         points = transform_points(matrices, self.points)

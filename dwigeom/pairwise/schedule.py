@@ -1,7 +1,7 @@
 """The stages of a pairwise registration, from pose search to the finest flow."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from dwigeom.geometry import sample, transform_points
+from dwigeom.geometry import Grid, sample, transform_points
 from dwigeom.io import Scan
 from dwigeom.pairwise.features import Features, extract, match_shells
 from dwigeom.pairwise.flow import refine_flow
@@ -19,6 +19,7 @@ from dwigeom.warp import Deformation
 from dwigeom.warp.velocity import Velocity
 
 Flows = tuple[Deformation, Deformation]  # a flow and its inverse
+Lesions = tuple[np.ndarray | None, np.ndarray | None]  # on the moving and on the fixed grid
 _Stage = Callable[[str], Observer]  # starts a stage by name, and returns what records its losses
 
 
@@ -31,6 +32,7 @@ class Level(NamedTuple):
     evaluations: int
 
 
+_SPREAD = 38.0  # mm: the standard deviation of an adult's brain from front to back
 _SEARCH = Level(14.0, 0, 0, 12)
 _LINEAR = (Level(8.0, 0, 0, 12), Level(4.0, 0, 0, 10))
 _FLOW: tuple[Level, ...] = (
@@ -67,7 +69,7 @@ class Alignment:
 
 
 def _features(
-    moving: Scan, fixed: Scan, device: torch.device
+    moving: Scan, fixed: Scan, lesions: Lesions, device: torch.device
 ) -> tuple[Features, Features, list[str]]:
     pairs = match_shells(moving, fixed)
     bvals = [min(ours.b, theirs.b) for ours, theirs in pairs]
@@ -82,7 +84,25 @@ def _features(
         if unused := sorted({shell.b for shell in scan.shells} - {shell.b for shell in used}):
             listed = ", ".join(f"{b:.0f}" for b in unused)
             notes.append(f"b = {listed} of the {role} scan had no partner and guided nothing.")
-    return extract(moving, ours, bvals, device), extract(fixed, theirs, bvals, device), notes
+    source = extract(moving, ours, bvals, device, lesions[0])
+    return source, extract(fixed, theirs, bvals, device, lesions[1]), notes
+
+
+def _magnification(*scans: Scan) -> float:
+    """Return the factor that gives the longer of the brains an adult's length, or 1 if it has one.
+
+    The levels and the prices are set in millimetres of such a brain. A slab still has its length.
+    """
+    spreads = []
+    for scan in scans:
+        voxels = np.argwhere(np.array(scan.mask))
+        points = voxels[:: len(voxels) // 20_000 + 1] @ scan.affine[:3, :3].T
+        spreads.append(np.linalg.eigvalsh(np.cov(points.T, bias=True))[-1] ** 0.5)
+    return 1.0 if max(spreads) > 0.8 * _SPREAD else _SPREAD / max(*spreads, 1e-3)
+
+
+def _scaled(affine: np.ndarray, factor: float) -> np.ndarray:
+    return np.diag([factor, factor, factor, 1]) @ affine
 
 
 def _levels(transform: str, predicted: bool) -> tuple[tuple[Level, ...], tuple[Level, ...]]:
@@ -139,6 +159,18 @@ def _find_flows(
     return velocity.flows(fixed.grid.respaced(spacing))
 
 
+def _shrunk(alignment: Alignment, factor: float) -> Alignment:
+    """Take an alignment of magnified brains back to their own size."""
+    matrix, flows = alignment.matrix.clone(), alignment.flows
+    matrix[:3, 3] /= factor
+    if flows:
+        grid = Grid(flows[0].grid.shape, _scaled(flows[0].grid.affine, 1 / factor))
+        there, back = (Deformation(flow.positions / factor, grid) for flow in flows)
+        flows = there, back
+    note = f"The brains are small, so the levels were {factor:.2g} times finer than their names."
+    return replace(alignment, matrix=matrix, flows=flows, notes=[*alignment.notes, note])
+
+
 def align(
     moving: Scan,
     fixed: Scan,
@@ -147,12 +179,15 @@ def align(
     device: torch.device,
     progress: bool,
     predict: Callable[[Tensor], Flows] | None = None,
+    lesions: Lesions = (None, None),
 ) -> Alignment:
     """Run the stages that `transform` asks for, on scans that have masks.
 
     `predict` takes the affine matrix and returns a flow, which stands in for the coarsest level.
     """
-    source, target, notes = _features(moving, fixed, device)
+    if (factor := 1.0 if predict else _magnification(moving, fixed)) != 1:
+        moving, fixed = (replace(x, affine=_scaled(x.affine, factor)) for x in (moving, fixed))
+    source, target, notes = _features(moving, fixed, lesions, device)
     linear, levels = _levels(transform, predict is not None)
     total = sum(level.evaluations for level in (_SEARCH, *linear, *levels))
     losses: dict[str, list[float]] = {}
@@ -172,4 +207,5 @@ def align(
         if levels:
             guess = predict(matrix) if predict else None
             flows = _find_flows(source, target, matrix, guess, levels, stiffness, stage)
-    return Alignment(matrix, flows, losses, notes)
+    found = Alignment(matrix, flows, losses, notes)
+    return found if factor == 1 else _shrunk(found, factor)

@@ -37,8 +37,12 @@ def brain_mask(scan: Scan) -> np.ndarray:
     """
     from scipy import ndimage  # slow to import, and not needed when a mask is given
 
+    # The lengths below suit an adult's head, so a far smaller view is taken as one of 200 mm.
+    view = max(scan.data.shape[:3] * scan.voxel_size)
+    spacing = scan.voxel_size * (200 / view if view < 120 else 1)
+
     def grow(region: np.ndarray, mm: float) -> np.ndarray:
-        return ndimage.distance_transform_edt(~region, sampling=scan.voxel_size) <= mm
+        return ndimage.distance_transform_edt(~region, sampling=spacing) <= mm
 
     def largest(region: np.ndarray) -> np.ndarray:
         labels, count = ndimage.label(region)
@@ -48,7 +52,7 @@ def brain_mask(scan: Scan) -> np.ndarray:
 
     shell = next((shell for shell in scan.shells if shell.b >= 500), scan.shells[-1])
     mean = sum(scan.data[..., volume].clip(0) / len(shell.volumes) for volume in shell.volumes)
-    image = ndimage.gaussian_filter(mean, 1.0 / scan.voxel_size)
+    image = ndimage.gaussian_filter(mean, 1.0 / spacing)
     tissue = largest(image > _otsu(np.sqrt(image)) ** 2)
     for _ in range(3):
         flat = image / _bias_field(image, tissue)

@@ -18,6 +18,7 @@ from dwigeom.geometry import Grid
 from dwigeom.io import InputError, Scan, load, save_image, save_itk_warp
 from dwigeom.io.atomic import PathLike, staged
 from dwigeom.io.errors import warn
+from dwigeom.io.reading import load_labels
 from dwigeom.models.registration.base import network_flows
 from dwigeom.models.registration.steerable import Steerable
 from dwigeom.pairwise.doubts import doubts
@@ -146,6 +147,21 @@ class Registration:
                 write.result()
 
 
+def _lesion(given: np.ndarray | PathLike | None, scan: Scan) -> np.ndarray | None:
+    if given is None:
+        return None
+    shape, name = scan.data.shape[:3], f"the lesion of {scan.name}"
+    if isinstance(given, str | os.PathLike):
+        given, name = load_labels(given, shape, scan.affine), str(given)
+    if (lesion := np.asarray(given) > 0).shape != shape:
+        raise InputError(f"{name}: has shape {lesion.shape}, but its scan has {shape}")
+    if (share := lesion[scan.mask].mean()) > 0.9:
+        raise InputError(f"{name}: covers {share:.0%} of the brain; a lesion is marked by 1, not 0")
+    if not lesion.any():
+        warn(f"{name}: is empty, or lies outside the scan, so nothing was left out")
+    return lesion
+
+
 def register(
     moving: Scan | PathLike,
     fixed: Scan | PathLike,
@@ -155,6 +171,8 @@ def register(
     refine: bool = False,
     whole_flow: bool = False,
     stiffness: float = 1.0,
+    moving_lesion: np.ndarray | PathLike | None = None,
+    fixed_lesion: np.ndarray | PathLike | None = None,
     device: torch.device | str | None = None,
     progress: bool = False,
 ) -> Registration:
@@ -173,6 +191,9 @@ def register(
         whole_flow: warp the scan by a steerable network's flow on Ω, which says itself which
             direction to read. Otherwise the flow's mean moves it, and the Jacobian turns it.
         stiffness: scales the price of a rough warp. Raise it for a smoother one.
+        moving_lesion: a region that is to pull on nothing, and only follows its surroundings: a
+            mask on the scan's grid, or the path of one on any grid.
+        fixed_lesion: likewise.
         device: by default CUDA if there is one, else the CPU.
         progress: show a progress bar.
     """
@@ -184,6 +205,8 @@ def register(
         raise InputError("a model predicts a nonlinear warp; leave out transform and stiffness")
     if refine and model is None:
         raise InputError("refine starts from a network's warp, so it needs a model")
+    if model is not None and not (moving_lesion is None and fixed_lesion is None):
+        raise InputError("a network cannot leave a lesion out; leave out the model")
     device = choose_device(device)
     network = models.load(model) if isinstance(model, str | os.PathLike) else model
     if not isinstance(network, models.RegistrationNetwork | None):
@@ -193,12 +216,13 @@ def register(
     scans = [scan if isinstance(scan, Scan) else load(scan) for scan in (moving, fixed)]
     start = time.perf_counter()
     moving, fixed = (masked(scan)[0] for scan in scans)
+    lesions = _lesion(moving_lesion, moving), _lesion(fixed_lesion, fixed)
     predict = None if network is None else partial(network_flows, network, moving, fixed)
     if predict and not refine:
         alignment = align(moving, fixed, "affine", stiffness, device, progress)
         alignment.flows = predict(alignment.matrix)
     else:
-        alignment = align(moving, fixed, transform, stiffness, device, progress, predict)
+        alignment = align(moving, fixed, transform, stiffness, device, progress, predict, lesions)
     name = None if network is None else network.name
     if network is not None:
         alignment.notes += dict.fromkeys(network.notes(moving) + network.notes(fixed))

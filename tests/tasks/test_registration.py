@@ -188,3 +188,31 @@ def test_two_real_slices_with_two_shells(real_scans):
     result = register(scan.moved(motion), scan)
     truth = Deformation.from_matrix(motion, Grid(scan.data.shape, scan.affine))
     assert distance(result.deformation.positions, truth.positions, result.fixed.mask).mean() < 1
+
+
+def test_a_rats_brain_is_registered_as_an_adults(registered, brain, twin):
+    shrink = np.diag([0.15, 0.15, 0.15, 1])
+    scans = [replace(x.scan, affine=shrink @ x.scan.affine, mask=None) for x in (twin, brain)]
+    small = register(*scans)
+    for way, mask in (("deformation", brain.scan.mask), ("inverse", twin.scan.mask)):
+        gap = getattr(small, way).positions / 0.15 - getattr(registered, way).positions
+        assert gap.norm(dim=-1)[mask].mean() < 1
+    assert small.metrics["verdict"] == "good" and "are small" in small.metrics["notes"][-1]
+
+
+@pytest.mark.parametrize("role", ["moving", "fixed"])
+def test_a_marked_lesion_pulls_on_nothing(brain, role):
+    scan, points = brain.scan, Grid(brain.scan.data.shape, brain.scan.affine).points()
+    hole = ((points - torch.tensor([25, 10, 10])).norm(dim=-1) < 22).numpy()
+    water = scan.b0.max() * np.exp(-3e-3 * scan.bvals).astype("f4")
+    scans = {"moving": scan, "fixed": scan}
+    scans[role] = replace(scan, data=np.where(hole[..., None], water, scan.data))
+    unaided, aided = (
+        register(**scans, **{f"{role}_lesion": lesion}).deformation.displacement.norm(dim=-1)[hole]
+        for lesion in (None, hole)
+    )
+    assert aided.mean() < 0.3 and unaided.mean() > 2
+    with pytest.raises(InputError, match="marked by 1"):
+        register(**scans, **{f"{role}_lesion": np.ones_like(hole)})
+    with pytest.raises(InputError, match="has shape"):
+        register(**scans, **{f"{role}_lesion": hole[1:]})
