@@ -310,8 +310,10 @@ def _lacks_a_package(error: BaseException) -> bool:
 
 
 def _coarsened(recipe: Recipe, voxel_size: int) -> Recipe:
-    """Return the recipe with other voxels, over the same field of view."""
+    """Return the recipe with other voxels over the same field of view, and two scans a person."""
     data = recipe.data
+    if data.scans:
+        data = replace(data, scans=min(data.scans, 2 * data.train))
     if data.shape:
         scale = recipe.model["voxel_size"] / voxel_size
         data = replace(data, shape=tuple(round(size * scale) for size in data.shape))
