@@ -104,7 +104,7 @@ def kept(path: Path, compute: Callable[[], Any]) -> Any:
 
 def show(label: str, row: dict[str, Any]) -> None:
     figures = (f"{key} {value:.3f}" for key, value in row.items() if isinstance(value, float))
-    print(f"{label:<46}{'  '.join(figures)}", flush=True)
+    print(f"{label:<45} {'  '.join(figures)}", flush=True)
 
 
 def dice(ours: np.ndarray, theirs: np.ndarray, labels: Sequence[int] = DEEP) -> float:
