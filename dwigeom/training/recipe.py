@@ -310,10 +310,10 @@ def _lacks_a_package(error: BaseException) -> bool:
 
 
 def _coarsened(recipe: Recipe, voxel_size: int) -> Recipe:
-    """Return the recipe with other voxels over the same field of view, and two scans a person."""
+    """Return the recipe with other voxels over the same field of view, and the fewest visits."""
     data = recipe.data
-    if data.scans:
-        data = replace(data, scans=min(data.scans, 2 * data.train))
+    if data.source == "visits":
+        data = replace(data, scans=None)
     if data.shape:
         scale = recipe.model["voxel_size"] / voxel_size
         data = replace(data, shape=tuple(round(size * scale) for size in data.shape))

@@ -28,7 +28,7 @@ def test_the_profile_chooses_the_recipe(name, monkeypatch):
     monkeypatch.setenv("DWIGEOM_PROFILE", "gpu")
     gpu = load_recipe(name)
     assert gpu.model["name"] == name and gpu.data.source in ("people", "visits")
-    assert gpu.data.scans is None or gpu.data.scans <= 2 * gpu.data.train
+    assert gpu.data.source != "visits" or gpu.data.scans is None
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
