@@ -21,6 +21,11 @@ class Convolution(nn.Conv3d):
     def forward(self, x: Tensor) -> Tensor:
         if _has_fast_kernel(x):
             return super().forward(x.to_mkldnn()).to_dense()
+        if x.is_cpu and torch.is_autocast_enabled("cpu") and min(x.shape[2:]) < 3:
+            # On so thin a volume, torch's bfloat16 kernel for AVX-512 reads stray memory into
+            # the weights' gradient.
+            with torch.autocast("cpu", enabled=False):
+                return super().forward(x.to(self.weight.dtype))
         return super().forward(x)
 
 

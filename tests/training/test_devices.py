@@ -11,6 +11,7 @@ from accelerate import Accelerator
 
 from dwigeom import InputError, models
 from dwigeom.models.grids import network_grid, onto_grid
+from dwigeom.nn.unet import Convolution
 from dwigeom.tasks import load_recipe
 from dwigeom.training import loop
 from dwigeom.training.checkpoints import State
@@ -95,6 +96,17 @@ def test_mixed_precision_keeps_the_gradient_of_trained_weights(name, brain, twin
     assert 0 < (gradient(True) - exact).norm() < 0.05 * exact.norm()
     if name == "mvvs":  # the control: all of the step in half precision
         assert (gradient(False, torch.bfloat16) - exact).norm() > 0.08 * exact.norm()
+
+
+@pytest.mark.parametrize(("shape", "stride"), [((2, 4, 7), 1), ((4, 1, 4), 2), ((7, 3, 1), 2)])
+def test_a_thin_volume_keeps_its_exact_gradient_in_mixed_precision(shape, stride):
+    torch.manual_seed(0)
+    layer, x = Convolution(32, 32, 3, stride, padding=1), torch.randn(1, 32, *shape)
+    exact = torch.autograd.grad(layer(x).square().sum(), layer.weight)
+    with torch.autocast("cpu", torch.bfloat16):
+        out = layer(x)
+    mixed = torch.autograd.grad(out.float().square().sum(), layer.weight)
+    torch.testing.assert_close(mixed, exact, atol=1e-4, rtol=1e-4)
 
 
 def test_mixed_precision_is_refused_where_it_is_untested():
