@@ -152,6 +152,7 @@ def test_mrregister_gets_a_row_and_is_run_once(home, mrtrix, monkeypatch):
     assert dwigeom.evaluate(home / "run", **options)[1] == peer
 
 
+@pytest.mark.slow
 def test_register_writes_the_scan_as_the_whole_flow_warps_it(brain, twin, tmp_path):
     for name, subject in (("moving", twin), ("fixed", brain)):
         subject.scan.save(tmp_path / f"{name}.nii.gz")

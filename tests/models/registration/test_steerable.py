@@ -173,6 +173,7 @@ def test_wrong_options_are_named(options):
         models.build("steerable", **options)
 
 
+@pytest.mark.slow
 def test_the_optimiser_goes_on_from_the_network(brain, twin):
     alone, refined = (
         register(twin.scan, brain.scan, model="steerable", refine=r) for r in (False, True)
