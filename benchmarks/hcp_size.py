@@ -56,9 +56,10 @@ def main() -> None:
         cost = measure(sys.executable, __file__, "--step", "prepare", folder)
         fixed, moving = (folder / name / "T1w/Diffusion" for name in ("100", "101"))
         measure(sys.executable, __file__, "--step", "move", moving)
-        scans = (moving / "moved.nii", fixed / "data.nii.gz", "-o", Path(name) / "out", "--force")
+        scans = (moving / "moved.nii", fixed / "data.nii.gz", "-o", out := Path(name) / "out")
         command = (sys.executable, "-P", "-m", "dwigeom", "register", *scans)
         pair = measure(*command)
+        shutil.rmtree(out)  # so that neither run pays for replacing 4 GB
         with released() as old:
             before = measure("env", f"PYTHONPATH={old}", *command)
         kept = max(path.stat().st_size for path in cache.rglob("*.npz"))

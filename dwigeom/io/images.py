@@ -1,15 +1,16 @@
 """Images on disk, in any format, as an array and a voxel-to-world affine."""
 
 import math
+import threading
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
-from isal import igzip, isal_zlib
+from isal import igzip, igzip_threaded, isal_zlib
 from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
 
@@ -129,6 +130,14 @@ def load_image(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
     return read_values(header), header.affine
 
 
+def _packing(file: BinaryIO) -> Any:
+    """With zlib, compressing the results would take longer than registering them."""
+    if threading.current_thread() is threading.main_thread():
+        # Ctrl-C arrives here alone, and can leave the threaded writer waiting for good.
+        return igzip.IGzipFile("", "wb", 1, file, 0)
+    return igzip_threaded.open(file, "wb", compresslevel=1, threads=4)
+
+
 def write_image(
     path: PathLike, data: Values, affine: np.ndarray, intent: str, table: np.ndarray | None = None
 ) -> None:
@@ -139,16 +148,12 @@ def write_image(
         raise InputError(f"{path}: cannot hold {data.dtype} values of shape {data.shape}")
     with atomic(path) as scratch:
         part = scratch.with_name("part")  # what a kill leaves must not pass for an image
-        with part.open("wb") as file:
-            # With zlib, compressing the results takes longer than registering them.
-            packed: Any = (
-                igzip.IGzipFile("", "wb", 1, file, 0) if _is_gzip(path) else nullcontext(file)
-            )
-            with packed as stream:
-                if is_mif(path):
-                    mif.write(stream, data, np.asarray(affine, np.float64), table)
-                else:
-                    nifti.write(stream, data, affine, intent)
+        packing = _packing if _is_gzip(path) else nullcontext
+        with part.open("wb") as file, packing(file) as stream:
+            if is_mif(path):
+                mif.write(stream, data, np.asarray(affine, np.float64), table)
+            else:
+                nifti.write(stream, data, affine, intent)
         part.replace(scratch)
 
 

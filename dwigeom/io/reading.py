@@ -86,7 +86,8 @@ def load(
         brain = None if mask is None else _load_mask(mask, image.shape[:3], image.affine)
         data = read_values(image, np.float32)
         for new, old in enumerate(kept):  # in place, one volume at a time, to spare memory
-            data[..., new] = np.where(np.isfinite(data[..., old]), data[..., old], 0)
+            if not (finite := np.isfinite(data[..., old])).all() or new != old:
+                data[..., new] = np.where(finite, data[..., old], 0)
         scan = Scan(data[..., : len(kept)], image.affine, values, vectors, brain, str(path))
         scan = scan if trust_volumes else screened(scan, kept)
     return replace(scan, warnings=tuple(warnings))

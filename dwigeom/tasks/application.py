@@ -60,6 +60,7 @@ def _pulled(
         for first, route, inside in _routes(chain, grid, math.prod(volumes), name):
             values = pull(route) if inside.any() else torch.zeros(inside.shape + volumes)
             spill.put(first, values.numpy(force=True).reshape(inside.shape + volumes))
+            del values  # or it would stay beside the next slab
         yield spill
 
 
@@ -72,7 +73,9 @@ def move_scan(scan: Scan, chain: Chain, output: Path) -> None:
     overall = table_rotation(scan, total / count)
 
     def pull(route: list[Tensor]) -> Tensor:
-        return pull_signal(scan, route[0], (overall, chain.jacobian(route)))
+        # Voxels are read twice as fast in the order in which a file holds them.
+        route = [points.transpose(0, 2) for points in route]
+        return pull_signal(scan, route[0], (overall, chain.jacobian(route))).transpose(0, 2)
 
     bvecs = scan.bvecs @ overall.numpy(force=True)
     with _pulled(pull, chain, grid, scan.name, scan.bvals.shape, np.dtype("f4"), output) as data:

@@ -273,7 +273,8 @@ def register(
     if network is not None and (images := [x.name for x in given if isinstance(x, Image)]):
         raise InputError(f"{images[0]}: is a 3-D image, but {network.name} needs diffusion scans")
     start = time.perf_counter()
-    moving, fixed = map(_masked, given)
+    with ThreadPoolExecutor(2) as pool:  # SciPy works on one core
+        moving, fixed = pool.map(_masked, given)
     with recording() as own:
         lesions = _lesion(moving_lesion, moving), _lesion(fixed_lesion, fixed)
         if is_sheared(fixed.affine):

@@ -42,7 +42,8 @@ class Chain:
     @cached_property
     def _jacobians(self) -> list[Tensor]:
         """Beside a voxel that maps nowhere, a field's mean slope stands in for its own."""
-        jacobians = (field.jacobian() for field in self.fields)
+        # Unless it is contiguous, `sample` copies all of a Jacobian for each slab.
+        jacobians = (field.jacobian().contiguous() for field in self.fields)
         return [x.where(x.isfinite(), x.nanmean((0, 1, 2))) for x in jacobians]
 
     def jacobian(self, route: list[Tensor]) -> Tensor:

@@ -13,22 +13,23 @@ from dwigeom.io import load_deformation, save_deformation
 from dwigeom.io.atomic import PathLike
 
 
+def _two_steps(values: Tensor, axis: int) -> Tensor:
+    if (size := values.shape[axis]) == 1:
+        return torch.zeros_like(values)
+    steps = values.diff(dim=axis)
+    steps = torch.cat([steps.narrow(axis, 0, 1), steps, steps.narrow(axis, -1, 1)], axis)
+    return steps.narrow(axis, 0, size) + steps.narrow(axis, 1, size)
+
+
 def gradient(field: Tensor, grid: Grid) -> Tensor:
     """Differentiate `field` (X, Y, Z, ...) along the world axes, per mm: (X, Y, Z, ..., 3).
 
     Differences are central, one-sided at the edges, and zero along an axis of one voxel.
     """
-    slopes = []
     values = field.reshape(*grid.shape, -1).movedim(-1, 0).contiguous()
-    for axis, size in enumerate(grid.shape, 1):
-        if size == 1:
-            slopes.append(torch.zeros_like(values))
-            continue
-        steps = values.diff(dim=axis)
-        steps = torch.cat([steps.narrow(axis, 0, 1), steps, steps.narrow(axis, -1, 1)], axis)
-        slopes.append(steps.narrow(axis, 0, size) + steps.narrow(axis, 1, size))
+    slopes = torch.stack([_two_steps(values, axis) for axis in (1, 2, 3)])
     to_world = field.new_tensor(np.linalg.inv(grid.affine)[:3, :3].T / 2)
-    result = torch.tensordot(to_world, torch.stack(slopes), 1).permute(2, 3, 4, 1, 0)
+    result = torch.tensordot(to_world, slopes, 1).permute(2, 3, 4, 1, 0)
     return result.reshape(*field.shape, 3)
 
 

@@ -113,7 +113,8 @@ def _turn_signal(
         rotation = polar_rotation(undo @ local, steps=4)
         rotation = rotation.where(rotation.sum((1, 2), keepdim=True).isfinite(), eye)
         for volumes, fit, basis in fits:
-            before = values[volumes]
+            before = values.index_select(0, volumes)
             coefficients = fit @ before
             change = rotate_harmonics(coefficients.T, rotation.mT).T - coefficients
-            values[volumes] = (before + basis @ change).maximum(before.clamp_max(0))
+            floor = before.clamp_max(0)
+            values.index_copy_(0, volumes, before.addmm_(basis, change).clamp_min_(floor))

@@ -76,6 +76,23 @@ def test_running_out_of_room_leaves_the_earlier_result(words, tmp_path):
     assert contents(tmp_path / "out") == {"a.nii": "earlier"}
 
 
+def test_running_out_of_room_stops_the_threads_that_compress(tmp_path):
+    code = """
+import resource, sys, numpy as np
+from concurrent.futures import ThreadPoolExecutor
+from dwigeom.io import save_image
+
+resource.setrlimit(resource.RLIMIT_FSIZE, (2**21, 2**21))
+values = np.random.default_rng(0).random((128, 128, 256))
+ThreadPoolExecutor().submit(save_image, sys.argv[1], values, np.eye(4)).result()
+"""
+    (tmp_path / "a.nii.gz").write_text("earlier")
+    command = [sys.executable, "-B", "-c", code, tmp_path / "a.nii.gz"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 1 and "File too large" in done.stderr
+    assert contents(tmp_path) == {"a.nii.gz": "earlier"}
+
+
 def test_two_processes_share_the_cache(tmp_path):
     code = """
 import sys, torch

@@ -3,6 +3,8 @@
 import gzip
 import shutil
 import subprocess
+import zlib
+from concurrent.futures import ThreadPoolExecutor
 
 import nibabel as nib
 import numpy as np
@@ -59,6 +61,15 @@ def test_the_folder_of_dcm2niix(scan, tmp_path):
     assert not load(tmp_path / "DTI_5.nii").warnings
     with pytest.raises(InputError, match="has no gradient table"):
         load(tmp_path / "DTI_5_ADC.nii")
+
+
+def test_an_image_that_threads_compressed_is_one_stream_of_gzip(tmp_path):
+    values = np.random.default_rng(0).random((64, 64, 200))  # several blocks
+    with ThreadPoolExecutor() as pool:
+        pool.submit(save_image, tmp_path / "a.nii.gz", values, np.eye(4)).result()
+    save_image(tmp_path / "a.nii", values, np.eye(4))
+    first_stream = zlib.decompress((tmp_path / "a.nii.gz").read_bytes(), wbits=31)
+    assert first_stream == (tmp_path / "a.nii").read_bytes()
 
 
 def test_lengths_in_other_units_are_named(scan, tmp_path):
