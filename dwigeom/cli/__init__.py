@@ -1,7 +1,9 @@
 """The command line: argument parsing and messages, nothing else."""
 
+import ctypes
 import gc
 import os
+import platform
 import signal
 import sys
 import warnings
@@ -13,6 +15,8 @@ from pathlib import Path
 from dwigeom.cli.arguments import build_parser
 
 __all__ = ["main"]
+
+_M_ARENA_MAX = -8  # as in glibc's malloc.h
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -62,6 +66,9 @@ def run() -> None:
     # Linux hands over a large tensor far sooner in pages of 2 MB than in pages of 4 kB.
     if Path("/sys/kernel/mm/transparent_hugepage").exists():
         os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    # glibc gives new threads new heaps, which keep what was freed: more with each scan written.
+    if "template" in sys.argv[1:2] and platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
     os.environ["MPLBACKEND"] = "agg"  # it writes pictures, and opens no window
     # Importing torch makes many long-lived objects, which the collector need not keep visiting.
     gc.set_threshold(200_000)
