@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from dwigeom.nn.constants import constant, placed
+
 
 class Fields(NamedTuple):
     """Features on a grid: `scalars` (X, Y, Z, S, N) and `vectors` (X, Y, Z, V, N, 6).
@@ -112,25 +114,25 @@ class FieldNorm(nn.Module):
         return Fields(scalars, (vectors * spread(vector_scale)).movedim(0, -1))
 
 
-def _resize(fields: Fields, shape: tuple[int, ...], step: float, reach: float) -> Fields:
+@constant
+def _interpolation(old: int, new: int, step: float, reach: float) -> Tensor:
     """Sample every `step` voxels about the same middle, with weights that end at `reach`."""
-    matrices = []
-    for old, new in zip(fields.scalars.shape[:3], shape, strict=True):
-        source, target = (
-            torch.arange(n, dtype=fields.scalars.dtype, device=fields.scalars.device) - (n - 1) / 2
-            for n in (old, new)
-        )
-        weights = (reach - (step * target[:, None] - source).abs()).clamp(0, 1)
-        matrices.append(weights / weights.sum(1, keepdim=True))
+    source, target = (torch.arange(n, dtype=torch.float64) - (n - 1) / 2 for n in (old, new))
+    weights = (reach - (step * target[:, None] - source).abs()).clamp(0, 1)
+    return weights / weights.sum(1, keepdim=True)
 
+
+def _resize(fields: Fields, shape: tuple[int, ...], step: float, reach: float) -> Fields:
     def resize(x: Tensor) -> Tensor:
-        for axis, matrix in enumerate(matrices):
-            before, (size, *after) = x.shape[:axis], x.shape[axis:]
-            flat = x.reshape(math.prod(before), size, math.prod(after))
-            x = (matrix.expand(len(flat), -1, -1) @ flat).view(*before, len(matrix), *after)
+        for axis, new in enumerate(shape, 1):
+            before, (old, *after) = x.shape[:axis], x.shape[axis:]
+            matrix = placed(_interpolation(old, new, step, reach), x)
+            flat = x.reshape(math.prod(before), old, math.prod(after))
+            x = (matrix.expand(len(flat), -1, -1) @ flat).view(*before, new, *after)
         return x
 
-    return fields.map(resize)
+    vectors = resize(fields.vectors.movedim(-1, 0)).movedim(0, -1)
+    return Fields(resize(fields.scalars[None])[0], vectors)
 
 
 def pool(fields: Fields) -> Fields:

@@ -119,7 +119,8 @@ class Trainer:
     def _accumulate(self, share: range, examples: Iterator[list[Tensor]]) -> Tensor:
         """Leave the gradient of a batch's mean loss in the parameters, one example at a time."""
         accelerator, training = self.accelerator, self.training
-        statistics, total = _RunningStatistics(self.objective), self.like.new_zeros(())
+        buffers = list(self.objective.buffers()) if training.batch > 1 else []
+        statistics, total = _RunningStatistics(buffers), self.like.new_zeros(())
         for index in share:
             torch.manual_seed(hash((training.seed, index)))
             # The processes need to average their gradients only once, after their last examples.
@@ -239,8 +240,8 @@ class _RunningStatistics:
     they then do not depend on the number of processes.
     """
 
-    def __init__(self, model: nn.Module) -> None:
-        self.buffers = list(model.buffers())
+    def __init__(self, buffers: list[Tensor]) -> None:
+        self.buffers = buffers
         self.starts = [buffer.clone() for buffer in self.buffers]
         self.sums = [torch.zeros_like(buffer) for buffer in self.buffers]
 

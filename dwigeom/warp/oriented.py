@@ -4,9 +4,10 @@ A field on Ω is a tensor (X, Y, Z, N, ...) with a table of N directions. Each d
 for its antipode too: there scalars and spatial vectors are the same, and tangents to S² negated.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -57,11 +58,16 @@ def _as_field(shift: Tensor, start: Tensor, end: Tensor) -> Tensor:
     return torch.cat([shift, torch.linalg.cross(start, log(start, end))], -1)
 
 
+@cache
+def _probes(order: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return hemisphere((order + 1) * (order + 2) // 2, dtype=dtype, device=device).T
+
+
 def _powers(order: int, directions: Tensor, _: Tensor) -> Tensor:
     """Return a basis (..., K) for the harmonics up to `order`, in far fewer operations."""
-    count = (order + 1) * (order + 2) // 2
-    probes = hemisphere(count, dtype=directions.dtype, device=directions.device)
-    return (directions @ probes.T).square() ** (order // 2)
+    cosines = directions @ _probes(order, directions.dtype, directions.device)
+    return cosines.square() ** (order // 2)
 
 
 def _fit_powers(order: int, table: Tensor) -> Tensor:
@@ -97,12 +103,11 @@ def _sample(
         ).sum(0)
         return total.movedim(0, -1)
 
-    thickness = max(
-        1, at_a_time(_SLAB, field) // (points[0, ..., 0].numel() * field[0, 0, 0].numel())
-    )
-    if thickness >= len(points):
+    count = points[..., 0].numel() * field[0, 0, 0].numel()
+    if count <= _SLAB:
         return read(field, points, directions)
-    slabs = zip(points.split(thickness), directions.split(thickness), strict=True)
+    parts = min(math.ceil(count / at_a_time(_SLAB, field)), len(points))
+    slabs = zip(points.chunk(parts), directions.chunk(parts), strict=True)
     return torch.cat([recompute(read, field, *slab) for slab in slabs])
 
 

@@ -40,4 +40,4 @@ def at_a_time(numbers: int, like: Tensor) -> int:
 
     A GPU wants far more, or it spends its time being told what to do.
     """
-    return numbers if like.is_cpu else 16 * numbers
+    return numbers if like.is_cpu else 60 * numbers

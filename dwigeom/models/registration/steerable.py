@@ -15,6 +15,7 @@ from dwigeom.io import Scan
 from dwigeom.models.base import check_bvals, check_directions, check_widths
 from dwigeom.models.registration.base import VelocityNetwork
 from dwigeom.nn import SteerableUNet, mmd_loss, roughness
+from dwigeom.nn.constants import constant, placed
 from dwigeom.nn.steerable.factored import RADIAN
 from dwigeom.signal import smooth
 from dwigeom.signal.attenuation import nearest_shells, shell_harmonics
@@ -27,6 +28,14 @@ _CONTRAST = 0.1  # about the spread of the attenuation over a brain at b = 1000
 _RIM = 2  # voxels at each face that the loss leaves out, as their partners may lie beyond the grid
 _SPREAD = 0.005  # per mm²: what positions that differ between directions add to the incoherence
 _EDGES = [[1, 1, 0], [1, -1, 0], [0, 1, 1], [0, 1, -1], [1, 0, 1], [-1, 0, 1]]
+
+
+@constant
+def _table(count: int, order: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Return a network's directions (N, 3), and the harmonics (N, K) at them."""
+    edges = torch.tensor(_EDGES, dtype=dtype) / 2**0.5
+    directions = edges if count == 6 else hemisphere(count, dtype=dtype)
+    return directions, harmonics(directions, order)
 
 
 def _standardised(fits: Tensor, fade: Tensor) -> Tensor:
@@ -136,12 +145,13 @@ class Steerable(VelocityNetwork):
         """The highest harmonic order that is kept: 4, or 2 for under 15 directions."""
         return supported_order(self.directions, 4)
 
+    def _sampling(self) -> list[Tensor]:
+        weight = self.unet.head.weight
+        return [placed(x, weight) for x in _table(self.directions, self.order, weight.dtype)]
+
     def table(self) -> Tensor:
         """Return the network's own directions. Six are the cube's edges, which it permutes."""
-        weight = self.unet.head.weight
-        if self.directions == 6:
-            return weight.new_tensor(_EDGES) / 2**0.5
-        return hemisphere(self.directions, dtype=weight.dtype, device=weight.device)
+        return self._sampling()[0].clone()
 
     def notes(self, scan: Scan) -> list[str]:
         return [
@@ -170,9 +180,13 @@ class Steerable(VelocityNetwork):
 
     def forward(self, moving: Tensor, fixed: Tensor, directions: Tensor | None = None) -> Tensor:
         """Map two features to a velocity (x, y, z, N, 6) at half resolution, in mm and radians."""
-        directions = self.table() if directions is None else directions
+        directions, basis = (
+            self._sampling()
+            if directions is None
+            else (directions, harmonics(directions, self.order))
+        )
         signals = torch.cat([(moving + fixed) / 2, 2 * (moving - fixed)], 3) / _CONTRAST
-        velocity = self.unet(signals @ harmonics(directions, self.order).T, directions)
+        velocity = self.unet(signals @ basis.T, directions)
         units = [self.voxel_size] * 3 + [self.turn / (4 * RADIAN)] * 3
         return velocity * velocity.new_tensor(units)
 
@@ -193,8 +207,8 @@ class Steerable(VelocityNetwork):
 
     def _through(self, features: Tensor, flow: OrientedDeformation) -> Tensor:
         """Return the signal (..., shells, N) that a flow reads from features."""
-        table = self.table()
-        signal = harmonics(table, self.order) @ features.mT
+        table, basis = self._sampling()
+        signal = basis @ features.mT
         return resample_oriented(signal, self.grid_of(features), table, flow, order=self.order).mT
 
     def warped(self, features: Tensor, velocity: Tensor) -> Tensor:
@@ -205,9 +219,9 @@ class Steerable(VelocityNetwork):
         return self._through(features, flow) @ fit_matrix(self.table(), self.order).T
 
     def cost(self, velocity: Tensor, moving: Tensor, fixed: Tensor) -> tuple[Tensor, Deformation]:
-        table, inner = self.table(), _without_rim(fixed)
+        (table, basis), inner = self._sampling(), _without_rim(fixed)
         flow = self.integrate(velocity, self.grid_of(inner), table)
-        wanted = inner @ harmonics(table, self.order).T
+        wanted = inner @ basis.T
         mismatch = self._mismatch(self._through(moving, flow), wanted)
         unevenness, size = self._penalties(velocity)
         loss = mismatch + self.smoothness * unevenness + self.magnitude * size

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from dwigeom.geometry import log, transport
 from dwigeom.nn.fields import Fields
 from dwigeom.nn.steerable import factored
-from dwigeom.nn.steerable.factored import RADIAN, neighbours
+from dwigeom.nn.steerable.factored import RADIAN, Table, neighbours
 
 _HIDDEN = 10
 
@@ -78,13 +78,13 @@ class SteerableConv(nn.Module):
         for parameter in self.parameters():
             parameter.requires_grad_(parameter.numel() > 0)
 
-    def _radial(self, squares: Tensor) -> list[Tensor]:
-        """Return a, b, c, d and e, each (..., outputs, inputs), at squared lengths (...)."""
+    def _radial(self, squares: Tensor, window: Tensor | float = 1.0) -> list[Tensor]:
+        """Return a to e, each (..., outputs, inputs), at squared lengths (...), times a window."""
         squares = squares[..., None]
         # The ceiling keeps clear of denormal floats, on which a CPU is many times slower.
         hidden = (-(self.sharpness * (squares - self.centres)).square().clamp_max(20)).exp()
         damping = (1 + squares).rsqrt()  # the outer rings have more voxels, and v is longer there
-        entries = self._gain * damping * hidden @ self.weight
+        entries = self._gain * window * damping * hidden @ self.weight
         parts = entries.split([math.prod(shape) for shape in self._shapes], -1)
         a, b, c, d, e = (
             part.unflatten(-1, shape) for part, shape in zip(parts, self._shapes, strict=True)
@@ -147,15 +147,20 @@ class SteerableConv(nn.Module):
         return Fields(scalars + self.bias[:, None], vectors)
 
     def forward(
-        self, fields: Fields, directions: Tensor, then: Callable[[Fields], Fields] | None = None
+        self,
+        fields: Fields,
+        directions: Tensor | Table,
+        then: Callable[[Fields], Fields] | None = None,
     ) -> Fields:
         """Convolve fields sampled at unit `directions` (N, 3), and apply a pointwise `then`.
 
         A large volume goes slab by slab, and its moment sums are made again in the backward pass.
         """
-        self._check(fields, directions)
+        table = directions if isinstance(directions, Table) else factored.table_of(directions)
+        self._check(fields, table.directions)
+        matrices = factored.matrices(self._radial(table.squares, table.weights[..., None]), table)
+        bias = self.bias[:, None].repeat(1, len(table.directions))
         coupling = [self._gain * weight for weight in self.coupling]
-        frames, to_plain, to_spatial = factored.matrices(self._radial, directions)
-        plan = factored.Plan(directions, frames, to_plain, to_spatial, self.bias, coupling)
+        plan = factored.Plan._make([table.directions, table.frames, *matrices, bias, coupling])
         dtype = torch.bfloat16 if self.mixed and self.training else fields.scalars.dtype
         return factored.convolve(fields, plan, then, dtype)

@@ -6,7 +6,7 @@ here alone, which saves a third of the arithmetic.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -15,11 +15,23 @@ from torch import Tensor
 
 from dwigeom.geometry import log, transport
 from dwigeom.nn.fields import Fields, join
-from dwigeom.nn.steerable.moments import along, first_moments, rings, second_moments
+from dwigeom.nn.steerable.moments import along, of_scalar, of_vector, take
 from dwigeom.warp.recompute import at_a_time, recompute
 
 RADIAN = 2.0  # voxels: the scale that makes one length of an offset in position and in direction
 _SLAB = 2**24  # numbers in the moment sums of one slab; a larger volume is done in several
+
+
+class Table(NamedTuple):
+    """What all layers need to know of N directions, for each target n and source m."""
+
+    directions: Tensor
+    frames: Tensor  # (N, 2, 3): two orthonormal tangents. Any choice gives one result
+    weights: Tensor  # (N, N): the window
+    squares: Tensor  # (4, N, N): ‖v‖² on each ring
+    offset: Tensor  # (N, N, 2, 1): the part of v on the sphere, in the target's frame
+    seen: Tensor  # (N, N, 1, 2): ⟨v, ·⟩ in the source's frame
+    turn: Tensor  # (N, N, 2, 2): parallel transport between the frames
 
 
 class Plan(NamedTuple):
@@ -46,27 +58,27 @@ def blocks(rows: list[list[Tensor]]) -> Tensor:
     return torch.cat([torch.cat(row, -1) for row in rows], -2)
 
 
-def _frames(directions: Tensor) -> Tensor:
-    """Return two orthonormal tangents (N, 2, 3) at each direction. Any choice gives one result."""
+def table_of(directions: Tensor) -> Table:
     eye = torch.eye(3, dtype=directions.dtype, device=directions.device)
     first = torch.linalg.cross(directions, eye[directions.abs().argmin(1)])
     first = torch.nn.functional.normalize(first, dim=1)
-    return torch.stack([first, torch.linalg.cross(directions, first)], 1)
-
-
-def matrices(radial: Callable[[Tensor], list[Tensor]], directions: Tensor) -> list[Tensor]:
-    """Return the frames, and the matrices from moment sums to the plain and the spatial outputs.
-
-    Indices: r ring, n target and m source direction, i input and o output, a and b their frames.
-    """
-    (weights, signs), frames = neighbours(directions), _frames(directions)
+    frames = torch.stack([first, torch.linalg.cross(directions, first)], 1)
+    weights, signs = neighbours(directions)
     near, g = signs[..., None] * directions, directions[:, None]
     t = RADIAN * torch.einsum("nax,nmx->nma", frames, log(g, near))
     carried = transport(near[:, :, None], g[:, None], signs[..., None, None] * frames)
     turn = torch.einsum("nax,nmbx->nmab", frames, carried)
-    seen = torch.einsum("nma,nmab->nmb", t, turn)  # ⟨v, ·⟩ in the source's frame
     squares = torch.arange(4, device=t.device)[:, None, None] + t.square().sum(-1)
-    a, b, c, d, e = (x * weights[..., None, None] for x in radial(squares))
+    return Table(directions, frames, weights, squares, t[..., None], t[:, :, None] @ turn, turn)
+
+
+def matrices(radial: list[Tensor], table: Table) -> list[Tensor]:
+    """Return the matrices from moment sums to the plain and to the spatial outputs.
+
+    Indices: r ring, n target and m source direction, i input and o output, a and b their frames.
+    """
+    a, b, c, d, e = radial
+    t, seen, turn = table.offset, table.seen, table.turn
 
     def block(values: Tensor, tensor: Tensor | None = None) -> Tensor:
         """(r, n, m, o, i) times (n, m, a, b) gives (r, b·i·m, a·o·n)."""
@@ -75,80 +87,69 @@ def matrices(radial: Callable[[Tensor], list[Tensor]], directions: Tensor) -> li
             values = values * tensor.permute(3, 1, 2, 0)[:, None, :, :, None]
         return values.flatten(4).flatten(1, 3)
 
-    t, seen = t[..., None], seen[:, :, None]
     plain = [
         blocks([[block(a), block(b, t)], [block(c, seen), block(d, turn) + block(e, t * seen)]]),
-        blocks([[block(c[1:]), block(e[1:], t)]]),
+        torch.cat([block(c[1:]), block(e[1:], t)], -1),
     ]
-    spatial = [blocks([[block(b[1:])], [block(e[1:], seen)]]), block(d), block(e[1:])]
-    return [frames, *(torch.cat([x.flatten(0, 1) for x in parts]) for parts in (plain, spatial))]
+    spatial = [torch.cat([block(b[1:]), block(e[1:], seen)], -2), block(d), block(e[1:])]
+    return [torch.cat([x.flatten(0, 1) for x in parts]) for parts in (plain, spatial)]
 
 
-def _dot(parts: Sequence[Tensor], vectors: Tensor) -> Tensor:
-    """Return Σₖ partsₖ·vectors[:, k] for fields (X, Y, Z, C, N) and one vector per direction."""
-    weights = vectors.T[:, None].repeat(1, parts[0].shape[3], 1)
-    total = parts[0] * weights[0]
-    for part, weight in zip(parts[1:], weights[1:], strict=True):
-        total = torch.addcmul(total, part, weight)
-    return total
+def _mix(matrix: Tensor, parts: Tensor) -> Tensor:
+    """Apply each direction's `matrix` (N, J, K) to fields (K, X, Y, Z, C, N)."""
+    # A CPU is slow along a short last axis, so the matrix is written out for each channel.
+    weights = matrix.permute(1, 2, 0)[:, :, None, None, None, None]
+    return (weights.repeat(1, 1, 1, 1, 1, parts.shape[4], 1) * parts).sum(1)
 
 
-def _multiply(parts: list[Tensor], keep: slice, matrix: Tensor) -> Tensor:
-    """Mix the channels and directions of fields (X, Y, Z, C, N), in the slices to `keep`."""
+def _multiply(parts: list[Tensor], matrix: Tensor) -> Tensor:
+    """Mix the channels and directions of fields (X, Y, Z, C, N)."""
     count = parts[0].shape[4]
-    out = torch.cat([part[keep] if keep.stop else part for part in parts], 3).flatten(3) @ matrix
+    out = torch.cat(parts, 3).flatten(3) @ matrix
     return out.unflatten(3, (matrix.shape[1] // count, count))
 
 
-def _coupled(scalars: Tensor, u: Sequence[Tensor], plan: Plan, keep: slice) -> list[Tensor]:
-    """Return what the terms in ⟨Δ, g⟩ add to the scalars, and to each of the six components."""
+def _coupled(scalars: Tensor, u: Tensor, plan: Plan, keep: slice) -> tuple[Tensor, Tensor]:
+    """Return what the terms in ⟨Δ, g⟩ add to the scalars, and to the vectors' six components."""
     g = plan.directions
+    row, column = g[:, None], g[..., None]
     eye = torch.eye(len(g), dtype=g.dtype, device=g.device)
     to_scalars, to_along, to_turn = (weight.kron(eye).T for weight in plan.coupling)
-    slope = [along(x, g, 1) for x in u] if u[0].numel() else u
-    stretch = _dot(slope, g)
-    forward = _multiply([along(scalars, g, 1), _dot(u, g)], keep, to_along)
-    out = [_multiply([along(scalars, g, 2), stretch], keep, to_scalars)]
-    out += [_dot([forward], g[:, axis, None]) for axis in range(3)]
-    for axis in range(3):
-        across = slope[axis] - _dot([stretch], g[:, axis, None])  # the part at right angles to g
-        out.append(_multiply([across], keep, to_turn))
-    return out
+    slope = torch.stack([along(x, g, keep, 1) for x in u]) if u.numel() else u[:, keep]
+    stretch = _mix(row, slope)
+    forward = _multiply([along(scalars, g, keep, 1), *_mix(row, u[:, keep])], to_along)
+    across = slope - _mix(column, stretch)  # the part at right angles to g
+    vectors = [*_mix(column, forward[None]), *(_multiply([x], to_turn) for x in across)]
+    return _multiply([along(scalars, g, keep, 2), *stretch], to_scalars), torch.stack(vectors)
 
 
 def _slab(fields: Fields, plan: Plan, keep: slice) -> Fields:
     """Convolve a piece of the volume, and return the slices to `keep` along its first axis."""
-    frames, components = plan.frames, fields.vectors.unbind(-1)
-    spatial, tangent = components[:3], components[3:]
-    has_vectors = fields.vectors.numel() > 0
+    spatial, tangent = fields.vectors.movedim(-1, 0).split(3)
 
     # The plain channels are those that R³ sees as scalars: the scalars, and tangents in frames.
-    plain, divergence = fields.scalars, []
-    if has_vectors:
-        in_frames = [_dot(tangent, frame) for frame in frames.unbind(1)]
-        plain = torch.cat([plain, *in_frames], 3)
-        slopes = [first_moments(spatial[axis], axis) for axis in range(3)]
-        divergence = [x + y + z for x, y, z in zip(*slopes, strict=True)]
+    plain, own = fields.scalars, []
+    if spatial.numel():
+        plain = torch.cat([plain, *_mix(plan.frames, tangent)], 3)
+        own = take(of_vector, spatial.unbind(), keep)
+    moments = take(of_scalar, [plain], keep)
 
     # A spatial output reads b·v of the plain channels, and d·I + e·vvᵀ of the spatial ones.
-    spatial_out = []
-    for axis in range(3):
-        own = rings(spatial[axis]) + second_moments(spatial, axis) if has_vectors else []
-        moments = first_moments(plain, axis) + own
-        spatial_out.append(_multiply(moments, keep, plan.to_spatial))
+    spatial_out = [
+        _multiply(moments[4 + 3 * axis :][:3] + own[3 + 7 * axis :][:7], plan.to_spatial)
+        for axis in range(3)
+    ]
 
     # A plain output reads the plain channels ring by ring, and ⟨Δ, ·⟩ of the spatial ones.
-    plain_out = _multiply(rings(plain) + divergence, keep, plan.to_plain)
-    vector_count = spatial_out[0].shape[3]
-    scalars, *in_frames = plain_out.split([len(plan.bias), vector_count, vector_count], 3)
-    scalars = scalars + plan.bias[:, None].repeat(1, len(frames))
-    tangent_out = [_dot(in_frames, column) for column in frames.unbind(2)]
-
-    out = [scalars, *spatial_out, *tangent_out]
+    plain_out, count = _multiply(moments[:4] + own[:3], plan.to_plain), spatial_out[0].shape[3]
+    scalars, in_frames = plain_out.split([len(plan.bias), 2 * count], 3)
+    scalars = scalars + plan.bias
+    tangent_out = _mix(plan.frames.mT, in_frames.unflatten(3, (2, count)).movedim(3, 0))
+    vectors = torch.stack([*spatial_out, *tangent_out])
     if plan.coupling:
-        extras = _coupled(fields.scalars, spatial, plan, keep)
-        out = [part + extra for part, extra in zip(out, extras, strict=True)]
-    return Fields(out[0], torch.stack(out[1:]).movedim(0, -1))
+        to_scalars, to_vectors = _coupled(fields.scalars, spatial, plan, keep)
+        scalars, vectors = scalars + to_scalars, vectors + to_vectors
+    return Fields(scalars, vectors.movedim(0, -1))
 
 
 def convolve(
@@ -157,21 +158,21 @@ def convolve(
     """Apply a `plan` in `dtype` and a pointwise `then`, in slabs that overlap if need be."""
 
     # `recompute` follows only the tensors that are arguments, so the plan travels in pieces.
-    def slab(keep: slice, *tensors: Tensor) -> tuple[Tensor, ...]:
-        scalars, vectors, *parts = (x.to(dtype) for x in tensors)
+    def slab(keep: slice, scalars: Tensor, vectors: Tensor, *parts: Tensor) -> tuple[Tensor, ...]:
         out = _slab(Fields(scalars, vectors), Plan._make([*parts[:5], parts[5:]]), keep)
-        return tuple(x.to(tensors[0].dtype) for x in (then(out) if then else out))
+        return tuple(then(out) if then else out)
 
-    parts = (*plan[:5], *plan.coupling)
-    size, *face = fields.scalars.shape[:3]
+    given = fields.scalars.dtype
+    scalars, vectors, *parts = (x.to(dtype) for x in (*fields, *plan[:5], *plan.coupling))
+    size, *face = scalars.shape[:3]
     width = len(plan.to_plain) + 3 * len(plan.to_spatial) + 4 * plan.to_plain.shape[1]
-    thickness = max(4, at_a_time(_SLAB, plan.bias) // (width * math.prod(face)))
+    thickness = max(4, at_a_time(_SLAB, scalars) // (width * math.prod(face)))
     if thickness >= size:
-        return Fields(*slab(slice(None), *fields, *parts))
+        return Fields(*(x.to(given) for x in slab(slice(None), scalars, vectors, *parts)))
     slabs = []
     for start in range(0, size, thickness):
         low = max(start - 1, 0)
-        part = (x[low : start + thickness + 1] for x in fields)
+        part = (x[low : start + thickness + 1] for x in (scalars, vectors))
         keep = slice(start - low, start - low + thickness)
         slabs.append(Fields(*recompute(partial(slab, keep), *part, *parts)))
-    return join(slabs, 0)
+    return Fields(*(x.to(given) for x in join(slabs, 0)))

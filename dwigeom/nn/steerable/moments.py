@@ -1,14 +1,20 @@
 """Sums over a 3³ window of a field (X, Y, Z, ...), ring by ring, with zeros beyond the grid.
 
 Ring ρ holds the offsets Δ with ‖Δ‖² = ρ: the centre, 6 faces, 12 edges and 8 corners. Every sum
-here is a product of one-dimensional ones, so no window is ever gathered.
+here is a product of one-dimensional ones, so no window is ever gathered. That suits a CPU. A GPU
+would spend its time launching them, and takes the same sums as one convolution.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import combinations_with_replacement
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from dwigeom.nn.constants import constant, placed
+
+Sums = Callable[..., list[Tensor]]
 
 
 class _Neighbours(torch.autograd.Function):
@@ -33,7 +39,7 @@ class _Neighbours(torch.autograd.Function):
         return result if sign > 0 else result.neg_(), None, None
 
 
-def rings(x: Tensor, axes: Iterable[int] = range(3)) -> list[Tensor]:
+def _rings(x: Tensor, axes: Iterable[int] = range(3)) -> list[Tensor]:
     """Return Σ x(p + Δ) over each of the rings 0, 1, … of offsets along `axes`."""
     sums = [x]
     for axis in axes:
@@ -42,25 +48,59 @@ def rings(x: Tensor, axes: Iterable[int] = range(3)) -> list[Tensor]:
     return sums
 
 
-def first_moments(x: Tensor, axis: int) -> list[Tensor]:
+def _first_moments(x: Tensor, axis: int) -> list[Tensor]:
     """Return Σ Δᵢ·x(p + Δ) over rings 1, 2 and 3, for i = `axis`."""
-    return rings(_Neighbours.apply(x, axis, -1), sorted({0, 1, 2} - {axis}))
+    return _rings(_Neighbours.apply(x, axis, -1), sorted({0, 1, 2} - {axis}))
 
 
-def second_moments(u: Sequence[Tensor], axis: int) -> list[Tensor]:
+def _second_moments(u: Sequence[Tensor], axis: int) -> list[Tensor]:
     """Return Σ Δᵢ·⟨Δ, u(p + Δ)⟩ over rings 1, 2 and 3, for the three components of `u`."""
     j, k = sorted({0, 1, 2} - {axis})
-    own = rings(_Neighbours.apply(u[axis], axis, 1), (j, k))
-    with_j, with_k = (rings(_Neighbours.apply(u[a], a, -1), [b]) for a, b in ((j, k), (k, j)))
+    own = _rings(_Neighbours.apply(u[axis], axis, 1), (j, k))
+    with_j, with_k = (_rings(_Neighbours.apply(u[a], a, -1), [b]) for a, b in ((j, k), (k, j)))
     mixed = [_Neighbours.apply(a + b, axis, -1) for a, b in zip(with_j, with_k, strict=True)]
     return [own[0], own[1] + mixed[0], own[2] + mixed[1]]
 
 
-def along(x: Tensor, directions: Tensor, power: int) -> Tensor:
-    """Return Σ 4^−‖Δ‖² ⟨Δ, g⟩^power x(p + Δ, g) for a field (X, Y, Z, C, N); power is 1 or 2.
+def of_scalar(x: Tensor) -> list[Tensor]:
+    """Return the sums of x over the four rings, and then three first moments for each axis."""
+    return _rings(x) + [moment for axis in range(3) for moment in _first_moments(x, axis)]
 
-    Those weights make the window's moments up to the fourth the same in every direction.
-    """
+
+def of_vector(*u: Tensor) -> list[Tensor]:
+    """Return three sums of ⟨Δ, u⟩, and for each axis four of uᵢ and three second moments."""
+    slopes = [_first_moments(u[axis], axis) for axis in range(3)]
+    sums = [x + y + z for x, y, z in zip(*slopes, strict=True)]
+    for axis in range(3):
+        sums += _rings(u[axis]) + _second_moments(u, axis)
+    return sums
+
+
+@constant
+def _stencils(sums: Sums, inputs: int, *options: int) -> Tensor:
+    """Return the kernel (outputs, inputs, 3, 3, 3) of some sums: their answer to an impulse."""
+    impulses = torch.zeros(inputs, 3, 3, 3, inputs, dtype=torch.float64)
+    impulses[:, 1, 1, 1] = torch.eye(inputs)
+    return torch.stack(sums(*impulses, *options)).flip(1, 2, 3).movedim(-1, 1).contiguous()
+
+
+def take(sums: Sums, fields: Sequence[Tensor], keep: slice, *options: int) -> list[Tensor]:
+    """Return `sums(*fields, *options)`, in the slices to `keep` along the first axis."""
+    if fields[0].is_cpu:
+        return [x[keep] for x in sums(*fields, *options)]
+    return convolved(sums, fields, keep, *options)
+
+
+def convolved(sums: Sums, fields: Sequence[Tensor], keep: slice, *options: int) -> list[Tensor]:
+    """Do as `take` by one convolution, with the channels and directions as its batch."""
+    batch = torch.stack([x.flatten(3).movedim(3, 0) for x in fields], 1)
+    kernel = placed(_stencils(sums, len(fields), *options), batch)
+    out = torch.nn.functional.conv3d(batch, kernel, padding=1)[:, :, keep]
+    return list(out.movedim(0, -1).unflatten(-1, fields[0].shape[3:]).unbind())
+
+
+def monomials(x: Tensor, power: int) -> list[Tensor]:
+    """Return the sums that `along` weighs: one for each Δᵢ, or for each Δᵢ·Δⱼ with i ≤ j."""
     terms: dict[tuple[int, ...], Tensor] = {(): x}  # by the components of Δ that are factors
     for axis in range(3):
         grown = {}
@@ -75,8 +115,16 @@ def along(x: Tensor, directions: Tensor, power: int) -> Tensor:
             if left == 2:
                 grown[axis, axis] = both
         terms = grown
-    total = x.new_zeros(())
-    for factors, term in terms.items():
+    return [terms[factors] for factors in combinations_with_replacement(range(3), power)]
+
+
+def along(x: Tensor, directions: Tensor, keep: slice, power: int) -> Tensor:
+    """Return Σ 4^−‖Δ‖² ⟨Δ, g⟩^power x(p + Δ, g) for a field (X, Y, Z, C, N); power is 1 or 2.
+
+    Those weights make the window's moments up to the fourth the same in every direction.
+    """
+    total, axes = x.new_zeros(()), combinations_with_replacement(range(3), power)
+    for factors, term in zip(axes, take(monomials, [x], keep, power), strict=True):
         # Two different axes occur in both orders in the square.
         weight = directions[:, factors].prod(1) * len(set(factors)) / 4 ** len(set(factors))
         total = torch.addcmul(total, term, weight.repeat(x.shape[3], 1))

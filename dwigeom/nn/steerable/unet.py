@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from dwigeom.nn.fields import FieldNorm, Fields, gate, join, pool, unpool
 from dwigeom.nn.steerable.convolution import SteerableConv
+from dwigeom.nn.steerable.factored import Table, table_of
 
 Width = tuple[int, int]
 
@@ -17,8 +18,8 @@ class _Block(nn.Module):
         self.convolution = SteerableConv(inputs, (sum(outputs), outputs[1]), coupled=coupled)
         self.norm, self.pooled = FieldNorm(*outputs), pooled
 
-    def forward(self, fields: Fields, directions: Tensor) -> Fields:
-        fields = self.convolution(fields, directions, gate)
+    def forward(self, fields: Fields, table: Table) -> Fields:
+        fields = self.convolution(fields, table, gate)
         return self.norm(pool(fields) if self.pooled else fields)
 
 
@@ -43,10 +44,11 @@ class SteerableUNet(nn.Module):
             nn.init.normal_(parameter, std=1e-3)  # so that a flow starts at the identity
 
     def forward(self, scalars: Tensor, directions: Tensor) -> Tensor:
-        skips = [self.down[0](self.stem(Fields.of(scalars), directions), directions)]
+        table = table_of(directions)
+        skips = [self.down[0](self.stem(Fields.of(scalars), table), table)]
         for block in self.down[1:]:
-            skips.append(block(pool(skips[-1]), directions))
-        fields = self.up[0](skips.pop(), directions)
+            skips.append(block(pool(skips[-1]), table))
+        fields = self.up[0](skips.pop(), table)
         for block, skip in zip(self.up[1:], reversed(skips), strict=True):
-            fields = block(join([unpool(fields, skip.scalars.shape[:3]), skip], 3), directions)
-        return self.head(fields, directions).vectors[:, :, :, 0]
+            fields = block(join([unpool(fields, skip.scalars.shape[:3]), skip], 3), table)
+        return self.head(fields, table).vectors[:, :, :, 0]
