@@ -10,11 +10,22 @@ BENCHMARKS := real_pairs known_warps template own_files scaling hcp_size segment
 	manifold_convolution kernel_cost step_cost feeding estimates steerable_cost tensor_field_cost \
 	rotated_functions lesions symmetry capacity
 
-.PHONY: book test test-slow lint notebooks slides classroom lab escnn benchmarks gpu-check weights clean
+# The chapters read the runs of `make reproduce`, and keep their own unless they are quick to redo.
+ifneq ($(DWIGEOM_RUNS)$(wildcard runs)$(filter-out quick,$(DWIGEOM_PROFILE)),)
+override DWIGEOM_RUNS := $(if $(filter /%,$(firstword $(DWIGEOM_RUNS))),,$(CURDIR)/)$(or $(DWIGEOM_RUNS),runs)
+export DWIGEOM_RUNS
+endif
+
+.PHONY: book reproduce gpu-kit test test-slow lint notebooks slides classroom lab escnn benchmarks gpu-check weights clean
 
 book: $(READY)
 	$(BIN)/jupyter-book build . --warningiserror --keep-going
 	@echo "The book is at $(CURDIR)/_build/html/index.html"
+
+# One paper's tables. LIST=1 names the runs that are left, and ONLY='NAME …' does just those.
+reproduce: $(READY)
+	$(if $(PAPER),,$(error Name the paper: make reproduce PAPER=steerable, manifold, group or tensor_field))
+	@set -f; $(BIN)/python benchmarks/reproduce.py $(PAPER) $(ONLY) $(if $(LIST),--list)
 
 test: $(READY)
 	$(THREADS) $(BIN)/python $(PYTEST) -m 'not slow'
@@ -61,7 +72,7 @@ escnn: $(ESCNN)/.installed
 		jupytext --to ipynb --execute --run-path _build/escnn --output _build/escnn/escnn.ipynb \
 		book/segmentation/escnn.md
 
-# Needs MRtrix3, ANTs, gfortran, DWIGEOM_TEST_SCANS and an idle machine. Rewrites data/results.
+# Needs MRtrix3, ANTs, gfortran, DWIGEOM_TEST_SCANS and an idle machine. Rewrites dwigeom/recorded.
 # A benchmark that misses a target is recorded all the same, and makes this fail at the end.
 benchmarks: $(READY) $(ESCNN)/.installed $(PEERS)/.installed
 	DWIGEOM_RECORD=1 $(MAKE) escnn
@@ -76,6 +87,10 @@ benchmarks: $(READY) $(ESCNN)/.installed $(PEERS)/.installed
 # Tries the kernels, the full recipes, register and segment on this GPU. Writes _build/gpu-check.md.
 gpu-check: $(READY)
 	$(BIN)/python benchmarks/gpu_check.py
+
+# Packs what the same check needs on a machine with no network. benchmarks/gpu_kit.py runs it there.
+gpu-kit: $(READY)
+	$(BIN)/python benchmarks/gpu_kit.py
 
 # Trains one shipped network again, as in `make weights MODEL=voxelmorph`. It resumes if stopped.
 # PROCESSES=2 shares each batch between two processes, with one CPU thread each.

@@ -3,7 +3,7 @@ title: Geometric deep learning for diffusion MRI
 author: the dwigeom contributors
 copyright: ""
 only_build_toc_files: true
-exclude_patterns: [".*", _build, build, dist, runs, notebooks, classroom, dwigeom-demo, venv, book/_ext, book/_static]
+exclude_patterns: [".*", _build, build, dist, runs, notebooks, classroom, gpu-kit, dwigeom-demo, venv, book/_ext, book/_static]
 bibtex_bibfiles: [book/references.bib]
 
 execute:

@@ -23,6 +23,7 @@ import dwigeom
 from dwigeom import datasets, geometry, tasks
 from dwigeom.models.local import Samples
 from dwigeom.models.segmentation import baselines
+from dwigeom.tasks.devices import choose_device
 from dwigeom.training.windows import with_answers
 
 SEEDS, BVALS = (0, 1, 2), (1000, 2000, 3000)
@@ -57,29 +58,40 @@ THINNED = {f"{n}k": (5000, 30_000, 1000 * n, 1000 * n) for n in (200, 150, 75)}
 FEWEST = (500, 50, 5)  # voxels of each class
 
 
-def recipe_of(method: str, seed: int, b: int = 1000) -> tasks.Recipe:
+def recipe_of(
+    method: str, seed: int = 0, b: int = 1000, scans: int | None = None, cut: str = "all"
+) -> tasks.Recipe:
+    """With the defaults, a method that is a model's name has that model's own recipe."""
     if method == "pq-tensor-field":  # its own recipe is for lesions, so it borrows the others'
-        base = recipe_of("se3-small", seed)
+        base = recipe_of("se3-small", seed, scans=scans)
         shared = {key: base.model[key] for key in ("classes", "voxel_size", "alpha", "standardise")}
-        return replace(base, model={"name": method, "size": 3, **shared})
+        return tasks.load_recipe(replace(base, model={"name": method, "size": 3, **shared}))
     name, changes = (SMALL | LARGE | LONG | ONE_VOXEL)[method]
-    base = replace(tasks.load_recipe(name), data=tasks.load_recipe("bundle-people").data)
+    base, voxels = tasks.load_recipe(name), None
+    if cut in THINNED:
+        share = (1.25 / base.model["voxel_size"]) ** 3
+        voxels = tuple(max(round(share * count), 1) for count in THINNED[cut])
+    elif cut != "all":
+        voxels = (int(cut),) * 4
+    data = {"seed": seed, "train": scans or base.data.train, "voxels": voxels}
     epochs = base.training.epochs * (LONGER if method in LONG else 1)
-    return varied(base, changes | {"bvals": (b,)}, {"seed": seed}, seed=seed, epochs=epochs)
+    return tasks.load_recipe(
+        varied(base, changes | {"bvals": (b,)}, data, seed=seed, epochs=epochs)
+    )
 
 
-def test_subject(b: int, number: int) -> datasets.Subject | None:
-    """All runs are judged on the same scans: those that even the run on ten has not seen."""
-    cohort = tasks.open_cohort(varied(recipe_of("bundle", 0, b), data={"train": 10}))
+def test_subject(b: int, scans: int, number: int) -> datasets.Subject | None:
+    """All runs are judged on the same scans: those that even a run on so many has not seen."""
+    cohort = tasks.open_cohort(recipe_of("bundle", b=b, scans=scans))
     return cohort[cohort.test[number]] if number < len(cohort.test) else None
 
 
 remembered = cache(test_subject) if PROFILE == "quick" else test_subject
 
 
-def test_subjects(b: int) -> Iterator[datasets.Subject]:
+def test_subjects(b: int, scans: int) -> Iterator[datasets.Subject]:
     number = 0
-    while subject := remembered(b, number):
+    while subject := remembered(b, scans, number):
         yield subject
         number += 1
 
@@ -132,20 +144,12 @@ def scores(probabilities: Tensor, labels: Tensor) -> dict[str, float]:
     return row
 
 
-def run(method: str, recipe: tasks.Recipe, cut: str, folder: Path) -> Tables:
-    # Without our own start, a convolution keeps the weights that torch draws for it.
-    uncentred = mock.patch.object(baselines, "start_near_the_middle")
-    with uncentred if "uncentred" in method else nullcontext():
-        trained = dwigeom.train(recipe, folder)
-    device, b = "cuda" if torch.cuda.is_available() else "cpu", int(recipe.model["bvals"][0])
-    model, turns = trained.model.to(device), ["none"]
-    if method not in ONE_VOXEL:
-        turns += ["both", "voxels", "signal", "scan"] if "cnn-" in method else ["both"]
-    elif (b, cut, recipe.data.train) == (1000, "all", 1):
-        turns.append("both")
-
+def scored(trained: tasks.Run, method: str, cut: str, turns: list[str], most: int) -> Tables:
+    """Return a row for each way of turning. `most` is the most scans that any rival learnt from."""
+    recipe = trained.model.provenance["recipe"]
+    model, b = trained.model.to(device := choose_device(None)), int(recipe["model"]["bvals"][0])
     found: dict[str, list] = {turn: [] for turn in turns}
-    for number, subject in enumerate(test_subjects(b)):
+    for number, subject in enumerate(test_subjects(b, most)):
         scan, labels = with_answers(model, subject)
         for turn in turns:
             probabilities = predict(model, scan, labels.to(device) > 0, turn, number)
@@ -153,9 +157,9 @@ def run(method: str, recipe: tasks.Recipe, cut: str, folder: Path) -> Tables:
     facts = {
         "method": method,
         "b": b,
-        "scans": recipe.data.train,
+        "scans": recipe["data"]["train"],
         "voxels": cut,
-        "seed": recipe.training.seed,
+        "seed": recipe["training"]["seed"],
         "steps": trained.log[-1]["step"],
         "weights": sum(weight.numel() for weight in model.parameters()),
     }
@@ -167,14 +171,16 @@ def run(method: str, recipe: tasks.Recipe, cut: str, folder: Path) -> Tables:
 
 
 def start(method: str, seed: int, folder: Path, b: int = 1000, scans: int = 1, cut: str = "all"):
-    recipe, voxels = recipe_of(method, seed, b), None
-    if cut in THINNED:
-        share = (1.25 / recipe.model["voxel_size"]) ** 3
-        voxels = tuple(max(round(share * count), 1) for count in THINNED[cut])
-    elif cut != "all":
-        voxels = (int(cut),) * 4
-    recipe = tasks.load_recipe(varied(recipe, data={"train": scans, "voxels": voxels}))
-    return run(method, recipe, cut, folder)
+    # Without our own start, a convolution keeps the weights that torch draws for it.
+    uncentred = mock.patch.object(baselines, "start_near_the_middle")
+    with uncentred if "uncentred" in method else nullcontext():
+        trained = dwigeom.train(recipe_of(method, seed, b, scans, cut), folder)
+    turns = ["none"]
+    if method not in ONE_VOXEL:
+        turns += ["both", "voxels", "signal", "scan"] if "cnn-" in method else ["both"]
+    elif (b, cut, scans) == (1000, "all", 1):
+        turns.append("both")
+    return scored(trained, method, cut, turns, 10)
 
 
 def main() -> None:

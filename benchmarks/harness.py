@@ -20,7 +20,7 @@ import numpy as np
 
 from dwigeom.io.atomic import atomic
 
-RESULTS = Path(__file__).parents[1] / "data" / "results"
+RESULTS = Path(__file__).parents[1] / "dwigeom" / "recorded"
 RUNS = Path(os.environ.get("DWIGEOM_RUNS", "runs"))
 PROFILE = os.environ.get("DWIGEOM_PROFILE") or "quick"
 RELEASE = "f6005a8"  # the commit that speed is measured against
@@ -41,7 +41,7 @@ def options(
 ) -> argparse.Namespace:
     """Parse the command line. `--step NAME WORDS` runs one of `steps` alone, to be measured."""
     parser = argparse.ArgumentParser(description=summary)
-    parser.add_argument("--record", action="store_true", help="update data/results")
+    parser.add_argument("--record", action="store_true", help="update dwigeom/recorded")
     parser.add_argument("--step", nargs="+", help=argparse.SUPPRESS)
     if scans:
         parser.add_argument("--scans", type=Path, default=os.environ.get("DWIGEOM_TEST_SCANS"))
@@ -66,39 +66,45 @@ def measure(*command: object, status: int = 0) -> dict[str, float]:
     return {"seconds": seconds, "peak_gb": peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)}
 
 
-def _processor() -> str:
+def machine() -> str:
+    """Name the GPU if there is one, and otherwise the processor."""
+    import torch
+
+    if torch.cuda.is_available():
+        return torch.cuda.get_device_name()
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return names[0] if names else platform.processor()
+    return f"{os.cpu_count()} cores of {names[0] if names else platform.processor()}"
 
 
-def _write(path: Path, value: Any) -> None:
+def write_json(path: Path, value: Any, decimals: int | None = None) -> None:
+    if decimals:
+        value = json.loads(json.dumps(value), parse_float=lambda text: round(float(text), decimals))
     with atomic(path) as scratch:
         scratch.write_text(json.dumps(value, indent=1) + "\n")
 
 
 def conclude(name: str, figures: dict[str, Any], targets: dict[str, bool], record: bool) -> None:
-    """Print the targets, write data/results/NAME.json if asked, and exit with 1 on a miss."""
+    """Print the targets, write dwigeom/recorded/NAME.json if asked, and exit with 1 on a miss."""
     for target, met in targets.items():
         print(f"{'met   ' if met else 'MISSED'}  {target}")
     if record:
         run = {
             "date": date.today().isoformat(),
-            "machine": f"{os.cpu_count()} cores of {_processor()}",
+            "machine": machine(),
             "torch": version("torch"),
             **figures,
             "targets": {target: bool(met) for target, met in targets.items()},
         }
-        rounded = json.loads(json.dumps(run), parse_float=lambda text: round(float(text), 4))
-        _write(RESULTS / f"{name}.json", rounded)
+        write_json(RESULTS / f"{name}.json", run, decimals=4)
     sys.exit(not all(targets.values()))
 
 
 def kept(path: Path, compute: Callable[[], Any]) -> Any:
     """Return the JSON in `path`, computing it first if need be. That lets a long study resume."""
     if not path.exists():
-        _write(path, compute())
+        write_json(path, compute())
     return json.loads(path.read_text())
 
 

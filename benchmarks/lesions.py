@@ -31,7 +31,7 @@ Rule = Callable[[datasets.Subject], np.ndarray]
 @cache
 def held_out(split: str) -> list[datasets.Subject]:
     """All runs are judged on the same scans."""
-    cohort = tasks.open_cohort(varied(tasks.load_recipe("lesion-cnn-people"), data=HELD_OUT))
+    cohort = tasks.open_cohort(varied(tasks.load_recipe("pq-tensor-field"), data=HELD_OUT))
     return [cohort[name] for name in getattr(cohort, split)]
 
 
@@ -60,7 +60,7 @@ def probability(model: models.Network, subject: datasets.Subject) -> np.ndarray:
 
 
 def network(method: str, scans: int, seed: int, folder: Path) -> Tables:
-    base = tasks.load_recipe("lesion-cnn-people" if method.endswith("cnn") else f"{method}-people")
+    base = tasks.load_recipe("lesion-cnn" if method.endswith("cnn") else method)
     data = HELD_OUT | {"train": scans, "seed": seed, "turned": method == "augmented-cnn"}
     trained = []
     for number, (model, training) in enumerate(VARIANTS[method] if HELD_OUT else [({}, {})]):

@@ -15,10 +15,10 @@ TRAIN, TEST, EPOCHS, BATCH = 50, 1000, 200, 20  # the first two are for each cla
 SPREAD = {"bundle": 0.04, "mlp": 1.0, "s2cnn": 1.0}
 
 
-def accuracy(name: str, classes: int, seed: int) -> float:
+def accuracy(name: str, classes: int, seed: int, epochs: int = EPOCHS, tests: int = TEST) -> float:
     torch.manual_seed(seed)
     functions, directions = torch.randn(classes, 90), geometry.hemisphere(90)
-    labels = torch.arange(classes).repeat(TRAIN + TEST)
+    labels = torch.arange(classes).repeat(TRAIN + tests)
     tables = directions @ geometry.random_rotations(len(labels), seed=seed).mT
     model = models.build(name, classes=[*map(str, range(classes))], kappa=5, **MODELS[name])
     x = torch.stack([*map(model.sampling, functions[labels], tables)])[:, None]
@@ -26,7 +26,7 @@ def accuracy(name: str, classes: int, seed: int) -> float:
     x = SPREAD[name] * (x - x[:count].mean()) / x[:count].std()
 
     optimiser = torch.optim.Adam(model.parameters(), 5e-3, fused=True)
-    for _ in range(EPOCHS):
+    for _ in range(epochs):
         for batch in torch.randperm(count).split(BATCH):
             optimiser.zero_grad()
             model.loss(x[batch], labels[batch] + 1).backward()

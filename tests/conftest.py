@@ -13,6 +13,7 @@ import torch
 from dwigeom import InputError, datasets, register
 from dwigeom.geometry import Grid, hemisphere, random_rotations
 from dwigeom.io import Scan
+from tests.emulated_gpu import spare_the_interpreter
 
 if not torch.cuda.is_available():  # Triton reads this when it is imported
     os.environ["TRITON_INTERPRET"] = "1"
@@ -45,6 +46,10 @@ def pytest_collection_modifyitems(items):
         model = item.callspec.params.get("name") if hasattr(item, "callspec") else None
         if model == "escnn" and not find_spec("escnn"):
             item.add_marker(pytest.mark.skip("escnn is not installed; run `make escnn`"))
+
+
+def pytest_sessionstart():
+    spare_the_interpreter()
 
 
 @pytest.fixture(autouse=True)

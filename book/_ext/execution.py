@@ -44,7 +44,7 @@ def fingerprint(*folders: Path) -> str:
 
 def prepare(app: Sphinx, config: Config) -> None:
     caches = Path(app.outdir).parent / ".jupyter_cache"
-    cache = caches / fingerprint(Path(dwigeom.__file__).parent, Path(app.srcdir, "data"))
+    cache = caches / fingerprint(Path(dwigeom.__file__).parent)
     if not cache.exists():
         shutil.rmtree(caches, ignore_errors=True)
     config.nb_execution_cache_path = str(cache)
@@ -66,7 +66,7 @@ def execute_ahead(app: Sphinx, env: BuildEnvironment, pages: list[str]) -> None:
     cache, waiting = get_cache(env.mystnb_config.execution_cache_path), {}
     for path in (Path(env.doc2path(page)) for page in pages):
         text = path.read_text("utf-8")
-        if "{code-cell}" in text:
+        if "{code-cell}" in text and "execution_mode: force" not in text:
             notebook = read_myst_markdown_notebook(text, add_source_map=True, path=path)
             try:
                 cache.match_cache_notebook(notebook)
@@ -100,11 +100,12 @@ def reread_all(app: Sphinx, env: BuildEnvironment, *changes: set[str]) -> set[st
 def reject_stderr(app: Sphinx, doctree: nodes.document) -> None:
     """MyST-NB's own check passes over cells whose output is removed from the page."""
     page, config = app.env.docname, app.env.mystnb_config
-    if not app.env.nb_metadata.get(page, {}).get("exec_data", {}).get("succeeded"):
+    executed = app.env.nb_metadata.get(page, {}).get("exec_data", {})
+    if not executed.get("succeeded") or executed["method"] != "cache":
         return
     source = nbformat.read(Path(config.output_folder, f"{page}.ipynb"), as_version=4)
-    _, executed = get_cache(config.execution_cache_path).merge_match_into_notebook(source)
-    for cell in executed.cells:
+    _, notebook = get_cache(config.execution_cache_path).merge_match_into_notebook(source)
+    for cell in notebook.cells:
         for output in cell.get("outputs", []):
             if output.get("name") == "stderr":
                 logger.warning("a cell wrote to stderr: %s", output.text, location=page)

@@ -13,7 +13,7 @@ from dwigeom.signal.attenuation import ratio
 
 _ROWS, _COLUMNS = np.triu_indices(3)
 _UNPACK = [0, 1, 2, 1, 3, 4, 2, 4, 5]
-EIGEN_BATCH = 2**14  # CUDA's solver is reported to fail on much larger batches
+_BATCH = 2**14  # CUDA's solver is reported to fail on much larger batches
 
 
 def fit_tensors(scan: Scan, *, device: torch.device | str | None = None) -> Tensor:
@@ -51,11 +51,16 @@ def fractional_anisotropy(tensors: Tensor) -> Tensor:
     return (1.5 * spread / squares.clamp_min(torch.finfo(squares.dtype).tiny)).clamp(0, 1).sqrt()
 
 
+def eigensystem(tensors: Tensor) -> tuple[Tensor, Tensor]:
+    """Return `torch.linalg.eigh` of any number of tensors (..., 3, 3), on any device."""
+    parts = map(torch.linalg.eigh, tensors.reshape(-1, 3, 3).split(_BATCH))
+    values, axes = map(torch.cat, zip(*parts, strict=True))
+    return values.view(tensors.shape[:-1]), axes.reshape(tensors.shape)
+
+
 def principal_direction(tensors: Tensor) -> Tensor:
     """Return the unit eigenvector (..., 3) of the largest eigenvalue. Its sign is arbitrary."""
-    parts = tensors.reshape(-1, 3, 3).split(EIGEN_BATCH)
-    vectors = torch.cat([torch.linalg.eigh(part).eigenvectors[..., -1] for part in parts])
-    return vectors.view(tensors.shape[:-1])
+    return eigensystem(tensors)[1][..., -1].contiguous()
 
 
 def colour_fa(tensors: Tensor) -> Tensor:

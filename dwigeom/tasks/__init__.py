@@ -13,7 +13,7 @@ from dwigeom.tasks.scores import (
 from dwigeom.tasks.segmentation import Segmentation, segment
 from dwigeom.tasks.training import Run, prepare, train
 from dwigeom.training.examples import open_cohort
-from dwigeom.training.recipe import Recipe, load_recipe
+from dwigeom.training.recipe import Recipe, load_recipe, run_folder
 
 __all__ = [
     "Estimate",
@@ -28,6 +28,7 @@ __all__ = [
     "paired_interval",
     "prepare",
     "register",
+    "run_folder",
     "score_anatomy",
     "score_deformation",
     "score_registration",

@@ -162,7 +162,7 @@ class Comparison:
                 warped = cast(Scan, ours.warped) if ours else resample_scan(moving, deformation)
                 write_scan(warped, scratch)
                 deformation.save(scratch / _FIELD)
-        gaps = self._read(folder / _FIELD).positions - deformation.positions.cpu()
+        gaps = self._read(folder / _FIELD).positions - deformation.positions
         if gaps[torch.tensor(np.array(scan.mask))].norm(dim=-1).nanmean() > _SAME:
             raise InputError(f"{folder}: holds a scan that was warped otherwise; use a new folder")
         found, overlaps = tractseg_files([folder])[0], {}

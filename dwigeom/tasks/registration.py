@@ -44,6 +44,8 @@ TRANSFORMS = ("rigid", "affine", "nonlinear")
 class Registration:
     """The result of `register`. Its larger parts are computed when first asked for.
 
+    They are on the CPU, whichever device found them.
+
     Attributes:
         moving: the moving scan or image, with the mask that was used.
         fixed: the fixed one, likewise.
@@ -73,27 +75,40 @@ class Registration:
         return grid.points(dtype=matrix.dtype, device=matrix.device), grid
 
     @cached_property
-    def deformation(self) -> Deformation:
-        """The whole pull-back, on the fixed grid. It brings moving images to the fixed scan."""
+    def _deformation(self) -> Deformation:
+        """The pull-back on the device, where a scan is resampled and scored."""
         points, grid = self._points(self.fixed)
         return Deformation(self._alignment.pull(points), grid)
+
+    @cached_property
+    def deformation(self) -> Deformation:
+        """The whole pull-back, on the fixed grid. It brings moving images to the fixed scan."""
+        return Deformation(self._deformation.positions.cpu(), self._deformation.grid)
 
     @cached_property
     def inverse(self) -> Deformation:
         """Its inverse, on the moving grid. It brings fixed images to the moving scan."""
         points, grid = self._points(self.moving)
-        return Deformation(self._alignment.push(points), grid)
+        return Deformation(self._alignment.push(points).cpu(), grid)
 
     @property
     def carry(self) -> Carry:
         """The pull-back of Ω, as a function from fixed points and directions (P, 3) to moving ones.
 
         It is a steerable network's whole flow. Any other warp turns directions by its Jacobian.
+        Its results are on the device of its arguments.
         """
-        flows = self._alignment.flows
+        flows, matrix = self._alignment.flows, self._alignment.matrix
         if flows and isinstance(flows[0], MeanFlow):
-            return then_affine(flows[0].whole, self._alignment.matrix)
-        return lifted(self.deformation)
+            on_device = then_affine(flows[0].whole, matrix)
+        else:
+            on_device = lifted(self._deformation)
+
+        def carry(points: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+            ends, turned = on_device(points.to(matrix.device), directions.to(matrix.device))
+            return ends.to(points.device), turned.to(points.device)
+
+        return carry
 
     @cached_property
     def warped(self) -> Scan | Image:
@@ -101,7 +116,7 @@ class Registration:
 
         A scan that would take over 0.25 GB on the finer grid of a 3-D image keeps its voxel size.
         """
-        moving, deformation = self.moving, self.deformation
+        moving, deformation = self.moving, self._deformation
         if isinstance(moving, Image):
             values = deformation.positions.new_tensor(moving.data)
             values = resample(values, Grid(values.shape, moving.affine), deformation)
@@ -120,7 +135,7 @@ class Registration:
     @cached_property
     def metrics(self) -> dict[str, Any]:
         """What `metrics.json` holds. `before` and `after` are as in `score_deformation`."""
-        after = self._scorer(self.deformation)
+        after = self._scorer(self._deformation)
         doubts = [FIBRES_DISAGREE] * ((after["angle"] or 0) > 28) + self._alignment.doubts
         return {
             "format": METRICS_FORMAT,
@@ -141,7 +156,7 @@ class Registration:
         }
 
     def _save_warped(self, path: Path) -> None:
-        moving, deformation = self.moving, self.deformation
+        moving, deformation = self.moving, self._deformation
         plain = isinstance(self.fixed, Scan) and not self.whole_flow
         if plain and isinstance(moving, Scan) and _gigabytes(moving, deformation.grid.shape) > HUGE:
             move_scan(moving, Chain([deformation], deformation.grid), path)  # never held whole
@@ -234,8 +249,9 @@ def register(
     """Align `moving` to `fixed`: rigidly from any pose, then affinely, then diffeomorphically.
 
     The scans may differ in grid, directions and b-values. Between two adults, the deep
-    structures that `segment` would find guide the warp too. The result is the same on every run.
-    A scan without a mask has one estimated. An `InputWarning` says when the result looks failed.
+    structures that `segment` would find guide the warp too. On a CPU the result is the same on
+    every run; a GPU sums gradients in no fixed order, so its results differ a little. A scan
+    without a mask has one estimated. An `InputWarning` says when the result looks failed.
 
     Args:
         moving: a scan, or a 3-D image of any contrast, with or without its skull; or a path.

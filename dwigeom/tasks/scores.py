@@ -15,7 +15,7 @@ from dwigeom.models.segmentation.base import TISSUES
 from dwigeom.models.segmentation.structures import DEEP
 from dwigeom.signal import fit_tensors, fractional_anisotropy, principal_direction
 from dwigeom.signal.mask import masked
-from dwigeom.signal.tensors import EIGEN_BATCH
+from dwigeom.signal.tensors import eigensystem
 from dwigeom.warp import Deformation
 from dwigeom.warp.deformation import determinant
 from dwigeom.warp.lifted import Carry, lifted, tract_alignment
@@ -85,7 +85,7 @@ def _anisotropy(tensors: Tensor) -> Tensor:
     """Return FA after raising to zero the negative eigenvalues that noise makes."""
     fa = fractional_anisotropy(tensors)
     odd = (determinant(tensors) < 0) | (fa > 0.7)  # two negative eigenvalues give a high FA
-    values = torch.cat([*map(torch.linalg.eigvalsh, tensors[odd].split(EIGEN_BATCH))]).clamp_min(0)
+    values = eigensystem(tensors[odd])[0].clamp_min(0)
     return fa.masked_scatter(odd, fractional_anisotropy(values.diag_embed()))
 
 

@@ -188,6 +188,21 @@ def load_recipe(recipe: Recipe | PathLike) -> Recipe:
     return _coarsened(loaded, voxel_size) if voxel_size else loaded
 
 
+def profile() -> str:
+    return os.environ.get("DWIGEOM_PROFILE") or "quick"
+
+
+def run_folder(name: str) -> Path:
+    """Return where the chapters and `make reproduce` keep a run: `runs/mvc-full` for "mvc".
+
+    `DWIGEOM_RUNS` takes the place of `runs`, and the ending is the profile. A rehearsal adds its
+    limits to the name, so that it is never taken for the real run.
+    """
+    limits = {"steps": "DWIGEOM_MAX_STEPS", "mm": "DWIGEOM_VOXEL_SIZE"}
+    cuts = [f"{n}-{unit}" for unit, key in limits.items() if (n := _whole_number(key))]
+    return Path(os.environ.get("DWIGEOM_RUNS") or "runs", "-".join([name, profile(), *cuts]))
+
+
 def recipe_text(recipe: PathLike) -> str:
     """Return a recipe as TOML with no base, and with no rehearsal's variables applied."""
     table, source = _read_with_bases(recipe)
@@ -236,8 +251,7 @@ def _read_with_bases(recipe: PathLike) -> tuple[dict[str, Any], str]:
     """Return a recipe's tables laid over those of its bases, and what to call it in a message."""
     shipped = shipped_recipes()
     if isinstance(recipe, str) and f"{recipe}-quick" in shipped:
-        profile = os.environ.get("DWIGEOM_PROFILE") or "quick"
-        recipe = f"{recipe}-{profile}"
+        recipe = f"{recipe}-{profile()}"
 
     place = _locate(recipe, Path(), shipped)
     table = _read_file(place) if isinstance(place, Path) else shipped[place]
@@ -269,8 +283,9 @@ def _locate_base(base: Any, chain: list[str | Path], shipped: Collection[str]) -
     if not isinstance(base, str) or not base:
         raise InputError(f"{child}: base must be a recipe's name or a path, not {base!r}")
     folder = child.parent if isinstance(child, Path) else SHIPPED
+    merged = base.replace("-people-", "-")  # stored recipes may build on a MODEL-people-PROFILE
     try:
-        found = _locate(base, folder, shipped)
+        found = _locate(merged if merged in shipped else base, folder, shipped)
     except InputError as error:
         raise InputError(f"{child}: its base is unknown: {error}") from error
 

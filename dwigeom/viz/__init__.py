@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from dwigeom.viz.figures import draw_slice, plot_slices
     from dwigeom.viz.glyphs import plot_glyphs, plot_scene
     from dwigeom.viz.labels import plot_labels
-    from dwigeom.viz.notebook import glue, is_quick, setup
+    from dwigeom.viz.notebook import glue, is_quick, is_rehearsal, setup, steps
     from dwigeom.viz.recordings import recorded
     from dwigeom.viz.report import save_report
     from dwigeom.viz.results import plot_curves, plot_log, show_table
@@ -21,6 +21,7 @@ __all__ = [
     "draw_slice",
     "glue",
     "is_quick",
+    "is_rehearsal",
     "plot_curves",
     "plot_glyphs",
     "plot_labels",
@@ -32,6 +33,7 @@ __all__ = [
     "setup",
     "show_table",
     "slider",
+    "steps",
 ]
 
 _HOMES = {
@@ -45,7 +47,9 @@ _HOMES = {
     "plot_labels": "labels",
     "glue": "notebook",
     "is_quick": "notebook",
+    "is_rehearsal": "notebook",
     "setup": "notebook",
+    "steps": "notebook",
     "recorded": "recordings",
     "save_report": "report",
     "plot_curves": "results",

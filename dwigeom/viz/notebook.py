@@ -13,6 +13,7 @@ from cycler import cycler
 
 from dwigeom import datasets
 from dwigeom.io import InputWarning
+from dwigeom.training.recipe import profile
 from dwigeom.viz.recordings import needs
 from dwigeom.viz.style import COLOURS, INK
 
@@ -53,10 +54,19 @@ class _Notes:
             display(HTML(note))
 
 
+def steps(wanted: int) -> int:
+    """Return the steps for a chapter's own loop: all that are `wanted`, but in a rehearsal."""
+    return min(wanted, int(os.environ.get("DWIGEOM_MAX_STEPS") or wanted))
+
+
+def is_rehearsal() -> bool:
+    """Tell whether `DWIGEOM_MAX_STEPS` cuts training short, so that no result can be relied on."""
+    return bool(os.environ.get("DWIGEOM_MAX_STEPS"))
+
+
 def is_quick() -> bool:
     """Tell whether a chapter trains as its text describes: the whole of the quick profile."""
-    profile = os.environ.get("DWIGEOM_PROFILE") or "quick"
-    return profile == "quick" and not os.environ.get("DWIGEOM_MAX_STEPS")
+    return profile() == "quick" and not is_rehearsal()
 
 
 def setup() -> datasets.Subject:
@@ -88,6 +98,9 @@ def setup() -> datasets.Subject:
         warnings.showwarning = _Notes(warnings.showwarning)
     subject = datasets.sample()
     glue(source=subject.source)
+    if not is_quick():
+        cut = ", cut short for a rehearsal" * is_rehearsal()
+        print(f"The text describes the quick profile. This page ran the {profile()} one{cut}.")
     return subject
 
 

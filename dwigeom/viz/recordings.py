@@ -10,14 +10,14 @@ from typing import Any
 from dwigeom.io import InputError
 from dwigeom.io.atomic import atomic
 
-FOLDER = Path(__file__).parents[1] / "recorded"  # in a clone, a link to data/results
+FOLDER = Path(__file__).parents[1] / "recorded"
 _unsaved: dict[str, dict[str, Any]] = {}
 
 
 def recorded(name: str) -> dict[str, Any]:
     """Return what `benchmarks/NAME.py` recorded."""
     if not (path := FOLDER / f"{name}.json").exists():
-        raise InputError(f"{path}: no such file; a clone needs its symbolic links")
+        raise InputError(f"{path}: no such file")
     return json.loads(path.read_text("utf-8"))
 
 

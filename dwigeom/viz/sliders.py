@@ -3,7 +3,6 @@
 import base64
 import html
 import io
-import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -11,6 +10,7 @@ from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 from PIL import Image
 
+from dwigeom.viz.notebook import is_rehearsal
 from dwigeom.viz.page import filled
 
 _DPI = 130
@@ -56,7 +56,7 @@ def slider(
     from IPython.display import HTML, display
 
     values, images = list(values), []
-    if os.environ.get("DWIGEOM_MAX_STEPS"):  # a rehearsal
+    if is_rehearsal():
         values = [values[0], values[len(values) // 2], values[-1]]
     for n, (value, picture) in enumerate(zip(values, frames(draw, values), strict=True)):
         picture.save(file := io.BytesIO(), "webp", quality=70, alpha_quality=40, method=2)

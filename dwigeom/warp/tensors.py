@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dwigeom.signal.tensors import eigensystem
+
 
 def reorient_vectors(vectors: Tensor, jacobian: Tensor) -> Tensor:
     """Turn resampled vectors (..., 3) to J⁻¹v, by a pull-back's Jacobians, and keep their length.
@@ -22,7 +24,7 @@ def reorient_tensors(tensors: Tensor, jacobian: Tensor) -> Tensor:
     The first eigenvector goes where the tissue takes it, and the second as near to that as it can:
     the preservation of principal direction of Alexander et al. (2001).
     """
-    values, axes = torch.linalg.eigh(tensors)
+    values, axes = eigensystem(tensors)
     first, second = (reorient_vectors(axes[..., k], jacobian) for k in (2, 1))
     third = functional.normalize(torch.linalg.cross(first, second), dim=-1)
     axes = torch.stack([third, torch.linalg.cross(third, first), first], -1)

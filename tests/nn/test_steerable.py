@@ -13,6 +13,7 @@ from dwigeom.geometry import (
     rotate_volume,
 )
 from dwigeom.nn import Fields, SteerableConv
+from dwigeom.nn.steerable import factored, moments
 
 F64 = {"dtype": torch.float64}
 TABLE = hemisphere(7, **F64) @ random_rotations(1, **F64)[0]
@@ -92,12 +93,15 @@ def test_the_kernels_span_every_solution_of_the_constraint():
 
 @COUPLED
 @pytest.mark.parametrize("slab", [1, 2**27])
+@pytest.mark.parametrize("sums", ["take", "convolved"])  # a CPU's form, and a GPU's
 @pytest.mark.parametrize(
     ("shape", "inputs", "outputs"),
     [((5, 3, 4), (2, 3), (3, 2)), ((3, 1, 2), (2, 0), (1, 1)), ((2, 3, 3), (1, 2), (0, 1))],
 )
-def test_factored_equals_literal(monkeypatch, shape, inputs, outputs, coupled, slab):
-    monkeypatch.setattr("dwigeom.nn.steerable.factored._SLAB", slab)
+def test_factored_equals_literal(monkeypatch, shape, inputs, outputs, coupled, slab, sums):
+    for module in (factored, moments):
+        monkeypatch.setattr(module, "take", getattr(moments, sums))
+    monkeypatch.setattr(factored, "_SLAB", slab)
     table = TABLE[:4]
     convolution = layer(inputs, outputs, coupled)
     leaves = [x.requires_grad_() for x in random_fields(shape, *inputs, table)]

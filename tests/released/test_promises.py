@@ -6,6 +6,7 @@ import inspect
 import json
 import pkgutil
 import shutil
+from fnmatch import fnmatch
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +17,17 @@ import dwigeom
 from dwigeom import models, tasks
 from tests.released import surface
 
-RELEASES = [Path(__file__).parent / "f6005a8"]
-# These follow the weights that ship. A run that began with an older one goes on by its checkpoint.
-REMADE = {
-    "pq-tensor-field-shipped": ["data"],
-    **{f"{name}-shipped": ["model", "data", "training"] for name in models.names("registration")},
+RELEASES = [Path(__file__).parent / name for name in ("f6005a8", "7a862d8")]
+# The settings that have changed, as CHANGELOG.md says. A run that began with older ones goes on by
+# its checkpoint. A `-shipped` recipe follows the weights that ship.
+CHANGED = {
+    "*-quick": ["data.source", "data.test", "data.directions"],
+    "steerable*-full": ["model.standardise", "training.gain", "training.mixed"],
+    "voxelmorph*-full": ["model.smoothness"],
+}
+REMADE_AFTER_THE_FIRST = {
+    "pq-tensor-field-shipped": ["data.*"],
+    **{f"{name}-shipped": ["*.*"] for name in models.names("registration")},
 }
 
 
@@ -116,11 +123,18 @@ def test_models_keep_their_options_and_defaults(release):
         assert_holds(surface.model_options(name), options, name)
 
 
-def test_recipes_keep_their_names_and_settings(release, monkeypatch):
+def test_a_stored_recipe_keeps_its_base_and_the_settings_of_that(release, monkeypatch, tmp_path):
     monkeypatch.setattr(tasks.Recipe, "build", surface.unbuilt)
+    changed = CHANGED | (REMADE_AFTER_THE_FIRST if release == RELEASES[0] else {})
     for name, settings in read(release / "recipes.json").items():
-        kept = {key: table for key, table in settings.items() if key not in REMADE.get(name, ())}
-        assert_holds(dataclasses.asdict(tasks.load_recipe(name)), kept, name)
+        free = [key for pattern, keys in changed.items() if fnmatch(name, pattern) for key in keys]
+        free *= not name.endswith("-people-quick")  # those are what the quick ones became
+        (path := tmp_path / "mine.toml").write_text(f'format = 1\nbase = "{name}"')
+        now = dataclasses.asdict(tasks.load_recipe(path))
+        for table in ("model", "data", "training"):
+            for key, value in settings[table].items():
+                if not any(fnmatch(f"{table}.{key}", pattern) for pattern in free):
+                    assert_holds(now[table][key], value, f"{name}: {table}.{key}")
 
 
 @pytest.mark.parametrize("name", ["voxelmorph", "steerable", "se3-small", "pq-tensor-field"])
