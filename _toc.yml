@@ -38,6 +38,7 @@ parts:
     chapters:
       - file: book/practice/side-by-side
       - file: book/practice/hcp
+      - file: book/practice/tables
       - file: book/practice/own-data
       - file: book/practice/small-study
       - file: book/practice/teaching

@@ -5,21 +5,17 @@ sm_80 and counted, and never run. The image is that of the full recipes, with k 
 """
 
 import math
-import sys
 from collections import Counter
 from functools import partial
-from importlib.util import module_from_spec, spec_from_file_location
-from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import sass
 import torch
 import triton
-from harness import conclude, options, released, show
+from harness import conclude, options, show
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from dwigeom.ops import cuda
+from dwigeom.ops import convolution, cuda
 
 IMAGE = (64, 80, 64)
 LAYERS = ((1, 1), (2, 8), (8, 16), (16, 32), (32, 32))
@@ -48,7 +44,7 @@ def trips(launch: sass.Launch) -> float:
     return given["channels"] * given["k"] ** 3 if launch.name == "convolve" else 0
 
 
-def cost(kernels: ModuleType, layer: tuple[int, int], kind: str, back: bool) -> dict[str, float]:
+def cost(kernels: Any, layer: tuple[int, int], kind: str, back: bool) -> dict[str, float]:
     """Count all the launches of one pass. The first layer of a head sends no gradient to x."""
     inputs, outputs = layer
     x, grad = (torch.empty(1, n, *IMAGE, 45, device="meta") for n in layer)
@@ -67,43 +63,33 @@ def cost(kernels: ModuleType, layer: tuple[int, int], kind: str, back: bool) -> 
     return {key: total / taps for key, total in totals.items()} | most | {"launches": len(launches)}
 
 
-def rows_of(kernels: ModuleType, version: str, layers: Any, kinds: Any) -> list[dict[str, Any]]:
+def rows_of(kernels: Any, backend: str, layers: Any, kinds: Any) -> list[dict[str, Any]]:
     rows = []
     for kind in kinds:
         for layer in layers:
             for direction in ("forward", "backward"):
-                row = {"version": version, "kind": kind, "inputs": layer[0], "outputs": layer[1]}
+                row = {"backend": backend, "kind": kind, "inputs": layer[0], "outputs": layer[1]}
                 row |= {"pass": direction, **cost(kernels, layer, kind, direction == "backward")}
-                show("{version} {kind} {inputs}→{outputs} {pass}".format(**row), row)
+                show("{backend} {kind} {inputs}→{outputs} {pass}".format(**row), row)
                 rows.append(row)
     return rows
 
 
-def imported(path: Path) -> ModuleType:
-    spec = spec_from_file_location("released_kernels", path)
-    assert spec and spec.loader
-    module = sys.modules[spec.name] = module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
-
-
 def main() -> None:
     record = options(__doc__).record
-    with released() as folder:
-        before = rows_of(imported(folder / "dwigeom/ops/cuda.py"), "release", LAYERS[-1:], ["MVC"])
-    rows = rows_of(cuda, "current", LAYERS, KINDS)
+    rows = rows_of(cuda, "cuda", LAYERS, KINDS)
+    mixed = rows_of(convolution._kernels("tf32"), "tf32", LAYERS[1:], KINDS)
     figures: dict[str, Any] = {"triton": triton.__version__}
     for row in rows:
         if (row["kind"], row["inputs"]) == ("MVC", 32):
             figures[f"{row['pass']}_per_tap"] = row["instructions"]
             figures[f"{row['pass']}_bytes_per_tap"] = row["bytes"]
     targets = {
-        "the release counts within 5% of 274": abs(before[0]["instructions"] / 274 - 1) < 0.05,
         "at most 14 forward": figures["forward_per_tap"] <= 14,
         "at most 45 backward": figures["backward_per_tap"] <= 45,
-        "no spills on sm_80 and sm_90": not any(row["spilt_bytes"] for row in rows),
+        "no spills on sm_80 and sm_90": not any(row["spilt_bytes"] for row in rows + mixed),
     }
-    conclude("kernel_cost", figures | {"rows": before + rows}, targets, record)
+    conclude("kernel_cost", figures | {"rows": rows + mixed}, targets, record)
 
 
 if __name__ == "__main__":

@@ -7,8 +7,7 @@ A100's peak, and a step the longer of all those and of launching them. Run `kern
 import json
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -39,39 +38,44 @@ class _Fused(torch.autograd.Function):
     """The CUDA back end itself, so that its scratch memory and its padding are counted."""
 
     @staticmethod
-    def forward(context: Any, x: Tensor, weights: Tensor, sizes: Any, warps: list[float]) -> Tensor:
+    def forward(
+        context: Any, x: Tensor, weights: Tensor, options: Any, warps: list[float]
+    ) -> Tensor:
         context.save_for_backward(x, weights)
-        out = cuda.forward(x, weights, *sizes)
-        context.rest = sizes, warps, out.shape
-        warps.append(_instructions(weights, out.shape, "forward"))
+        *sizes, backend = options
+        out = convolution._kernels(backend).forward(x, weights, *sizes)
+        context.rest = sizes, backend, warps, out.shape
+        warps.append(_instructions(backend, weights, out.shape, "forward"))
         return out
 
     @staticmethod
     def backward(context: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        (x, weights), (sizes, warps, shape) = context.saved_tensors, context.rest
-        wanted = context.needs_input_grad[0]
-        to_x, to_weights = cuda.backward(grad.contiguous(), x, weights, *sizes, wanted)
-        warps.append(_instructions(weights, shape, "backward"))
+        (x, weights), (sizes, backend, warps, shape) = context.saved_tensors, context.rest
+        kernels, wanted = convolution._kernels(backend), context.needs_input_grad[0]
+        to_x, to_weights = kernels.backward(grad.contiguous(), x, weights, *sizes, wanted)
+        warps.append(_instructions(backend, weights, shape, "backward"))
         return to_x if wanted else None, to_weights, None, None
 
 
-def _instructions(weights: Tensor, shape: tuple[int, ...], direction: str) -> float:
-    wanted = ("current", "MVC" if len(weights) == 1 else "MVVS", weights.shape[2], direction)
+def _instructions(backend: str, weights: Tensor, shape: tuple[int, ...], direction: str) -> float:
+    wanted = (backend, "MVC" if len(weights) == 1 else "MVVS", weights.shape[2], direction)
     rows = json.loads((RESULTS / "kernel_cost.json").read_text())["rows"]
-    (row,) = (r for r in rows if (r["version"], r["kind"], r["inputs"], r["pass"]) == wanted)
+    (row,) = (r for r in rows if (r["backend"], r["kind"], r["inputs"], r["pass"]) == wanted)
     return row["instructions"] * weights[0].numel() * math.prod(shape[2:5])
 
 
 @contextmanager
-def fused_kernels() -> Iterator[list[float]]:
+def fused_kernels(backend: str) -> Iterator[list[float]]:
     """Yield the list of each launch of the manifold kernels, with each layer's instructions."""
     warps: list[float] = []
 
     def convolve(_: Any, x: Tensor, weights: list[Tensor], *rest: Any) -> Tensor:
-        return _Fused.apply(x, convolution._stack(weights), rest[:2], warps)
+        return _Fused.apply(x, convolution._stack(weights), (*rest[:2], backend), warps)
 
     with (
         patch.object(convolution, "_convolve", convolve),
+        # "meta" has no autocast, so a U-Net is counted in TF32 even where it has bfloat16.
+        patch.object(torch, "autocast", lambda *_: nullcontext()),
         patch.object(cuda, "launch", lambda *_, **__: warps.append(0.0)),
     ):
         yield warps
@@ -117,7 +121,7 @@ def counted(recipe: tasks.Recipe) -> dict[str, float]:
     # Only this thread's work is counted.
     trainer._fed = lambda make, indices: fed(make, indices, trainer.like, ahead=False)
     steps = 4 if getattr(model, "passes", 1) > 1 else 1  # each example takes one to four passes
-    with fused_kernels() as warps:
+    with fused_kernels("tf32" if recipe.training.mixed else "cuda") as warps:
         list(trainer.steps(0, 1))  # it fills the caches of constants, and the optimiser's memory
         warps.clear()
         with Counted() as count:
@@ -144,13 +148,18 @@ def main() -> None:
     chosen = options(__doc__, names=True)
     names = [f"{name}-full" for name in FULL.split()] + [f"{name}-gpu" for name in GPU.split()]
     rows = []
-    for name in chosen.names or [*names, "steerable-full, mixed"]:
-        recipe = tasks.load_recipe(name.removesuffix(", mixed"))
-        recipe = replace(recipe, training=replace(recipe.training, mixed="mixed" in name))
-        rows.append({"recipe": name, **counted(recipe)})
+    for name in chosen.names or names:
+        rows.append({"recipe": name, **counted(tasks.load_recipe(name))})
         show(name, rows[-1])
     hours = sum(row["hours"] for row in rows if row["recipe"].endswith("-gpu"))
     targets = {
+        f"{row['recipe']} takes at most 3 days": row["hours"] <= 72
+        for row in rows
+        if row["recipe"].endswith("-full")
+    }
+    launches = [row["launches"] for row in rows if row["recipe"] == "steerable-full"]
+    targets |= {
+        "a steerable step has under 3,000 launches": max(launches, default=0) < 3000,
         "each fits 24 GB, with a fifth to spare": max(row["peak_gb"] for row in rows) < 0.8 * 24,
         "the gpu profile trains in under four hours": hours < 4,
     }

@@ -1,5 +1,5 @@
-# Tests every change, and publishes the book from main. In the repository's settings, set the
-# source of Pages to "GitHub Actions".
+# Tests every change, and publishes the book from main to the branch gh-pages, where Colab and Binder
+# find its notebooks. In the repository's settings, have Pages deploy from that branch.
 name: Test and publish
 
 on:
@@ -14,15 +14,16 @@ jobs:
   test:
     runs-on: ubuntu-latest
     container: python:3.11-bookworm # Debian has MRtrix3, and a Chromium that is not a snap
-    timeout-minutes: 90
+    timeout-minutes: 120
     env:
       PIP_EXTRA_INDEX_URL: https://download.pytorch.org/whl/cpu # CUDA builds would fill the disk
     steps:
       - uses: actions/checkout@v4
       - run: git config --global --add safe.directory "$PWD"
       - run: .ci/run
-      - uses: actions/upload-pages-artifact@v3
+      - uses: actions/upload-artifact@v4
         with:
+          name: book
           path: _build/html
 
   publish:
@@ -31,11 +32,19 @@ jobs:
     runs-on: ubuntu-latest
     concurrency: pages
     permissions:
-      pages: write
-      id-token: write
-    environment:
-      name: github-pages
-      url: ${{ steps.pages.outputs.page_url }}
+      contents: write
     steps:
-      - id: pages
-        uses: actions/deploy-pages@v4
+      - uses: actions/download-artifact@v4
+        with:
+          name: book
+      - name: Replace the branch with the book
+        env:
+          TOKEN: ${{ github.token }}
+        run: |
+          touch .nojekyll # or Pages leaves out _static
+          echo python-3.11 > runtime.txt # for Binder
+          git init --quiet --initial-branch gh-pages
+          git add --all
+          git -c user.name=github-actions -c user.email=github-actions@users.noreply.github.com \
+            commit --quiet --message "Publish the book of $GITHUB_SHA"
+          git push --force "https://x-access-token:$TOKEN@github.com/$GITHUB_REPOSITORY" gh-pages

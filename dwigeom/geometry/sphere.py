@@ -65,13 +65,13 @@ def frechet_mean(points: Tensor, dim: int = -2, steps: int = 10) -> Tensor:
     >>> frechet_mean(torch.eye(3)[[0, 0, 1]]).acos().rad2deg().round()
     tensor([30., 60., 90.])
     """
-    points, limit = points.movedim(dim, 0), 1 - 8 * torch.finfo(points.dtype).eps
-    mean = points.sum(0)
-    mean = mean.where(_norm(mean) > 1e-6, points[0])  # opposite points have no sum to start from
+    points, limit = points.movedim(dim, -2), 1 - 8 * torch.finfo(points.dtype).eps
+    mean = points.sum(-2)
+    mean = mean.where(_norm(mean) > 1e-6, points[..., 0, :])  # opposite points have no sum
     mean = mean / _norm(mean)
     for _ in range(steps):
-        angle = _dot(points, mean).clamp(-limit, limit).acos()
-        pull = (angle / angle.sin() * points).mean(0)
+        angle = (mean[..., None, :] @ points.mT).clamp(-limit, limit).acos()
+        pull = (angle / angle.sin() @ points)[..., 0, :] / points.shape[-2]
         mean = exp(mean, pull - _dot(pull, mean) * mean)
         mean = mean / _norm(mean)
     return mean

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from dwigeom import ops
-from dwigeom.geometry import distance, frechet_mean
+from dwigeom.geometry import frechet_mean
 
 
 class ManifoldConv(nn.Module):
@@ -39,6 +39,8 @@ class ManifoldConv(nn.Module):
         True
     """
 
+    mixed = False  # whether its products train in TF32 on a GPU
+
     def __init__(
         self,
         inputs: int,
@@ -58,10 +60,11 @@ class ManifoldConv(nn.Module):
         self.factors = nn.Parameter(size * torch.randn(2, rank, *shape)) if rank else None
 
     def forward(self, x: Tensor) -> Tensor:
+        backend = "tf32" if self.mixed and self.training and x.is_cuda else "auto"
         if self.factors is None:
-            return ops.mvc(x, self.weight, self.stride, self.padding)
+            return ops.mvc(x, self.weight, self.stride, self.padding, backend)
         left, right = self.factors
-        return ops.mvvs(x, self.weight, left, right, self.stride, self.padding)
+        return ops.mvvs(x, self.weight, left, right, self.stride, self.padding, backend)
 
 
 class ManifoldFC(nn.Module):
@@ -88,4 +91,6 @@ class ManifoldFC(nn.Module):
         self.steps = steps
 
     def forward(self, x: Tensor) -> Tensor:
-        return distance(x, frechet_mean(x, 1, self.steps)[:, None])
+        # A mean lies far from its points' antipodes, so the chord alone tells the angle.
+        chords = (x - frechet_mean(x, 1, self.steps)[:, None]).norm(dim=-1)
+        return 2 * (chords / 2).clamp_max(1 - torch.finfo(x.dtype).eps).asin()

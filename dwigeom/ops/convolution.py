@@ -2,10 +2,10 @@
 
 import os
 import warnings
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from importlib.util import find_spec
-from types import ModuleType
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -13,7 +13,8 @@ from torch import Tensor
 
 from dwigeom.ops import reference
 
-_BACKENDS = ("auto", "reference", "cpu", "cuda")
+_BACKENDS = ("auto", "reference", "cpu", "cuda", "tf32")
+_TRITON = ("cuda", "tf32")
 
 
 def mvc(
@@ -31,6 +32,7 @@ def mvc(
         stride: the step between windows.
         padding: voxels added at each face.
         backend: "reference", "cpu", "cuda", or "auto" for the fastest on the device of `x`.
+            "tf32" is "cuda" with coarser products, for training in mixed precision.
 
     Returns:
         Unit vectors (B, C_out, D′, H′, W′, M), where D′ = ⌊(D + 2·padding − k)/stride⌋ + 1.
@@ -77,9 +79,9 @@ def _convolve(
     backend, dtype = _choose(backend, x.device), x.dtype
     # Half precision cannot resolve a small angle from its cosine.
     x, *weights = (t.to(torch.promote_types(dtype, torch.float32)) for t in (x, *weights))
-    if backend == "cuda":
+    if backend in _TRITON:
         groups = sum(w.numel() for w in weights) // weights[0].numel()
-        if not _cuda_works(x.device, x.dtype, groups, *weights[0].shape[:2], x.shape[-1]):
+        if not _cuda_works(backend, x.device, x.dtype, groups, *weights[0].shape[:2], x.shape[-1]):
             backend = "reference"
     if backend == "reference":
         return reference.convolve(x, _stack(weights), stride, padding).to(dtype)
@@ -111,29 +113,32 @@ def _stack(weights: list[Tensor]) -> Tensor:
     return torch.cat([w.reshape(-1, *weights[0].shape) for w in weights])
 
 
-def _kernels(backend: str) -> ModuleType:
+def _kernels(backend: str) -> Any:
+    if backend == "tf32":
+        passes = ((name, getattr(_kernels("cuda"), name)) for name in ("forward", "backward"))
+        return SimpleNamespace(**{name: partial(run, mixed=True) for name, run in passes})
     return import_module(f"dwigeom.ops.{backend}")  # numba and Triton are slow to import
 
 
 def _choose(backend: str, device: torch.device) -> str:
     if backend not in _BACKENDS:
         raise ValueError(f"backend must be one of {', '.join(_BACKENDS)}, not {backend!r}")
-    if backend == "cuda" and not find_spec("triton"):
+    if backend in _TRITON and not find_spec("triton"):
         raise ImportError("the cuda back end needs Triton: pip install triton")
     if backend == "auto":
         backend = device.type if device.type in _BACKENDS else "reference"
-    interpreted = backend == "cuda" and os.environ.get("TRITON_INTERPRET") == "1"
-    if backend not in ("reference", device.type) and not interpreted:
+    interpreted = backend in _TRITON and os.environ.get("TRITON_INTERPRET") == "1"
+    home = "cuda" if backend in _TRITON else backend
+    if home not in ("reference", device.type) and not interpreted:
         raise ValueError(f"the {backend} back end cannot take tensors on {device}")
     return backend
 
 
 @cache
-def _cuda_works(
-    device: torch.device, dtype: torch.dtype, groups: int, outputs: int, inputs: int, size: int
-) -> bool:
+def _cuda_works(backend: str, device: torch.device, dtype: torch.dtype, *sizes: int) -> bool:
     """Compare the kernels with the reference on a small image. Each width compiles its own."""
-    random = torch.Generator().manual_seed(0)
+    groups, outputs, inputs, size = sizes
+    random, slack = torch.Generator().manual_seed(0), 1e-2 if backend == "tf32" else 1e-4
     shapes = (1, inputs, 2, 1, 3, size), (groups, outputs, inputs, 3, 3, 3)
     try:
         with (
@@ -151,14 +156,14 @@ def _cuda_works(
             out = reference.convolve(x.requires_grad_(), weights.requires_grad_(), 2, 1)
             wanted = (out, *torch.autograd.grad(out, (x, weights), grad))
             grad, *arguments = (t.detach().to(device) for t in (grad, x, weights))
-            kernels = _kernels("cuda")
+            kernels = _kernels(backend)
             found = (
                 kernels.forward(*arguments, 2, 1),
                 *kernels.backward(grad, *arguments, 2, 1, True),
                 kernels.backward(grad, *arguments, 2, 1, False)[1],
             )
             torch.testing.assert_close(
-                found, (*wanted, wanted[2]), atol=1e-4, rtol=1e-3, check_device=False
+                found, (*wanted, wanted[2]), atol=slack, rtol=10 * slack, check_device=False
             )
     except Exception as error:  # Triton's failures to import, compile or launch share no class
         warnings.warn(

@@ -30,7 +30,9 @@ def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any
         kernel[grid](*arguments, **constants, **_OPTIONS)
 
 
-def tile_of(bases: int, repeats: int, rank: int, size: int, dtype: torch.dtype) -> dict[str, Any]:
+def tile_of(
+    bases: int, repeats: int, rank: int, size: int, dtype: torch.dtype, mixed: bool
+) -> dict[str, Any]:
     """Size a tile so that its threads hold few enough numbers not to spill."""
     lanes = max(next_power_of_2(size), 16)
     own = min(next_power_of_2(bases), _ROWS)
@@ -41,7 +43,8 @@ def tile_of(bases: int, repeats: int, rank: int, size: int, dtype: torch.dtype) 
         "REPEATS": repeats,
         "TAPS": 32 if lanes * dtype.itemsize <= 256 else 16,
         "LANES": lanes,
-        "POLYNOMIAL": tuple(stretch_polynomial(dtype).tolist()),
+        "POLYNOMIAL": tuple(stretch_polynomial(torch.float16 if mixed else dtype).tolist()),
+        "MIXED": mixed,
         "num_warps": 4 if own * repeats == _ROWS or rank else 2,
     }
 
@@ -52,7 +55,7 @@ class _Layer:
     Output o has the base o mod C_in, so it is repeat ⌊o/C_in⌋ of that base.
     """
 
-    def __init__(self, x: Tensor, weights: Tensor, stride: int, padding: int) -> None:
+    def __init__(self, x: Tensor, weights: Tensor, stride: int, padding: int, mixed: bool) -> None:
         groups, self.outputs, channels, k = weights.shape[:4]
         self.shape, self.stride, self.padding = (
             output_shape(x, weights, stride, padding),
@@ -61,7 +64,7 @@ class _Layer:
         )
         self.k, self.bases = k, min(self.outputs, channels)
         repeats, size = cdiv(self.outputs, self.bases), x.shape[-1]
-        self.tile = tile = tile_of(self.bases, repeats, groups // 2, size, x.dtype)
+        self.tile = tile = tile_of(self.bases, repeats, groups // 2, size, x.dtype, mixed)
         self.blocks = cdiv(self.bases, tile["BASES"]) * cdiv(repeats, tile["REPEATS"])
 
         flat = pad(weights.flatten(2), (0, 0, 0, -self.outputs % self.bases))
@@ -118,8 +121,8 @@ class _Layer:
         launch(tiles.distribute, grid, *tensors, *sizes, **self.tile, TO_X=to_unit is not None)
 
 
-def forward(x: Tensor, weights: Tensor, stride: int, padding: int) -> Tensor:
-    layer = _Layer(x, weights, stride, padding)
+def forward(x: Tensor, weights: Tensor, stride: int, padding: int, mixed: bool = False) -> Tensor:
+    layer = _Layer(x, weights, stride, padding, mixed)
     out = x.new_empty(layer.shape)
     for b, first, voxels, unit in layer.slabs(x):
         layer.attend(unit, voxels, out[b, 0, first], None, None)
@@ -127,9 +130,15 @@ def forward(x: Tensor, weights: Tensor, stride: int, padding: int) -> Tensor:
 
 
 def backward(
-    grad: Tensor, x: Tensor, weights: Tensor, stride: int, padding: int, wanted: bool
+    grad: Tensor,
+    x: Tensor,
+    weights: Tensor,
+    stride: int,
+    padding: int,
+    wanted: bool,
+    mixed: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    layer = _Layer(x, weights, stride, padding)
+    layer = _Layer(x, weights, stride, padding, mixed)
     to_x, to_weights = x.new_zeros(x.shape if wanted else 0), torch.zeros_like(layer.weights)
     for b, first, voxels, unit in layer.slabs(x):
         to_unit = torch.zeros_like(unit) if wanted else None

@@ -30,7 +30,8 @@ def stretch_polynomial(dtype: torch.dtype) -> np.ndarray:
     The kernels use it in place of arccos. It is exact to rounding, and θ = 0 is no special case.
     """
     series = np.polynomial.Chebyshev.interpolate(
-        lambda t: 1 / np.sinc(np.arccos((t + 1) / 2) / np.pi), 19 if dtype == torch.float64 else 9
+        lambda t: 1 / np.sinc(np.arccos((t + 1) / 2) / np.pi),
+        {torch.float64: 19, torch.float16: 4}.get(dtype, 9),
     )
     return np.polynomial.chebyshev.cheb2poly(series.coef)[::-1].copy()
 

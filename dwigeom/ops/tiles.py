@@ -35,16 +35,16 @@ def _repeat(rows, REPEATS: tl.constexpr):
 
 
 @triton.jit
-def _product(a, b):
+def _product(a, b, MIXED: tl.constexpr):
     TIMES: tl.constexpr = 16 // a.shape[1]
     if TIMES > 1:  # `tl.dot` wants sums of 16 terms
         a, b = tl.trans(_repeat(tl.trans(a), TIMES)) * (1 / TIMES), _repeat(b, TIMES)
     if a.shape[0] < 8 or a.dtype == tl.float64:  # tensor cores would multiply mostly padding
         return tl.dot(a, b, input_precision="ieee")
     else:
-        # Three products in TF32 are about as exact as one in float32. One alone is not: the sums
-        # lie nearly along their bases, and what is left of them would be mostly rounding.
-        return tl.dot(a, b, input_precision="tf32x3")
+        # Three products in TF32 are about as exact as one in float32. One alone will do only for
+        # training: the sums lie nearly along their bases, and 1e-4 of rounding is left in them.
+        return tl.dot(a, b, input_precision="tf32" if MIXED else "tf32x3")
 
 
 @triton.jit
@@ -71,10 +71,10 @@ def _stretch(cosine, POLYNOMIAL: tl.constexpr):
 
 @triton.jit
 def _window(v, rows, columns, steps, LANES: tl.constexpr):
-    """Return where the lanes of the first point of voxel v's window lie in the slab."""
+    """Return where the first point of voxel v's window lies in the slab."""
     z, y, x = v // (rows * columns), v // columns % rows, v % columns
     point = z.to(tl.int64) * steps[0] + y * steps[1] + x * steps[2]
-    return point * LANES + tl.arange(0, LANES)[None, :]
+    return point * LANES
 
 
 @triton.jit
@@ -126,23 +126,25 @@ def attend(
     unit, weights, offsets, out, to_unit, to_sums,
     outputs, channel_step, bases, size, rows, columns, centre, steps, taps, sums,
     RANK: tl.constexpr, BASES: tl.constexpr, REPEATS: tl.constexpr, TAPS: tl.constexpr,
-    LANES: tl.constexpr, POLYNOMIAL: tl.constexpr, BACK: tl.constexpr, TO_X: tl.constexpr,
+    LANES: tl.constexpr, POLYNOMIAL: tl.constexpr, MIXED: tl.constexpr,
+    BACK: tl.constexpr, TO_X: tl.constexpr,
 ):  # fmt: skip
     """Write a voxel of `out`; or, going `BACK`, take it as a gradient and write the sums'."""
     v, m = tl.program_id(0), tl.arange(0, LANES)[None, :]
     window = _window(v, rows, columns, steps, LANES)
     own, row, o = _rows(tl.program_id(1), bases, BASES, REPEATS)
-    base = tl.load(unit + window + (centre + own) * LANES)
+    base = tl.load(unit + window + ((centre + own) * LANES + m))
 
     totals = (tl.zeros((REPEATS * BASES, LANES), base.dtype),) * (1 + 2 * RANK)
     for first in tl.range(0, taps, TAPS, num_stages=2):
         j = first + tl.arange(0, TAPS)
-        points = tl.load(unit + window + tl.load(offsets + j)[:, None] * LANES)
-        stretch = _repeat(_stretch(_product(base, tl.trans(points)), POLYNOMIAL)[0], REPEATS)
+        points = tl.load(unit + window + (tl.load(offsets + j)[:, None] * LANES + m))
+        cosine = _product(base, tl.trans(points), MIXED)
+        stretch = _repeat(_stretch(cosine, POLYNOMIAL)[0], REPEATS)
         added = ()
         for g in tl.static_range(1 + 2 * RANK):
             weight = tl.load(weights + (g * sums + row) * taps + j[None, :])
-            added += (totals[g] + _product(weight * stretch, points),)
+            added += (totals[g] + _product(weight * stretch, points, MIXED),)
         totals = added
 
     base, tangent, factors, alongs = _repeat(base, REPEATS), totals[0], (), ()
@@ -178,7 +180,7 @@ def attend(
             tl.store(place + (1 + g) * sums * LANES, to_factor)
             to_base += by_factor
         if TO_X:
-            place = to_unit + window + (centre + own) * LANES
+            place = to_unit + window + ((centre + own) * LANES + m)
             tl.atomic_add(place, _gather(to_base, REPEATS), m < size, "relaxed")
 
 
@@ -187,37 +189,38 @@ def distribute(
     unit, weights, offsets, to_weights, to_unit, to_sums,
     voxels, run, bases, size, rows, columns, centre, steps, taps, sums,
     RANK: tl.constexpr, BASES: tl.constexpr, REPEATS: tl.constexpr, TAPS: tl.constexpr,
-    LANES: tl.constexpr, POLYNOMIAL: tl.constexpr, TO_X: tl.constexpr,
+    LANES: tl.constexpr, POLYNOMIAL: tl.constexpr, MIXED: tl.constexpr, TO_X: tl.constexpr,
 ):  # fmt: skip
     """Carry the sums' gradient to one tile of the weights and the points, for a `run` of voxels."""
     # Tiles vary fastest, so that programs which run together read the same voxels.
     tile, start = tl.program_id(0) % (taps // TAPS), tl.program_id(0) // (taps // TAPS) * run
     j, m = tile * TAPS + tl.arange(0, TAPS), tl.arange(0, LANES)[None, :]
     own, row, _ = _rows(tl.program_id(1), bases, BASES, REPEATS)
-    at_points, at_bases = tl.load(offsets + j)[:, None] * LANES, (centre + own) * LANES
+    at_points, at_bases = tl.load(offsets + j)[:, None] * LANES + m, (centre + own) * LANES + m
     at_weights = row * taps + j[None, :]
 
     totals = (tl.zeros((REPEATS * BASES, TAPS), unit.dtype.element_ty),) * (1 + 2 * RANK)
-    for v in tl.range(start, tl.minimum(start + run, voxels), disable_licm=True):
+    # Three products leave no registers for what the loop could work out beforehand.
+    for v in tl.range(start, tl.minimum(start + run, voxels), disable_licm=not MIXED):
         window = _window(tl.cast(v, tl.int32), rows, columns, steps, LANES)
         base, points = tl.load(unit + window + at_bases), tl.load(unit + window + at_points)
-        stretch, slope = _stretch(_product(base, tl.trans(points)), POLYNOMIAL)
+        stretch, slope = _stretch(_product(base, tl.trans(points), MIXED), POLYNOMIAL)
         stretch, added = _repeat(stretch, REPEATS), ()
         to_stretch = tl.zeros_like(stretch)
-        given = to_sums + (tl.cast(v, tl.int64) * (1 + 2 * RANK) * sums + row) * LANES + m
+        given = to_sums + tl.cast(v, tl.int64) * (1 + 2 * RANK) * sums * LANES + (row * LANES + m)
         for g in tl.static_range(1 + 2 * RANK):
-            to_factor = _product(tl.load(given + g * sums * LANES), tl.trans(points))
+            to_factor = _product(tl.load(given + g * sums * LANES), tl.trans(points), MIXED)
             added += (totals[g] + to_factor * stretch,)
             to_stretch += to_factor * tl.load(weights + g * sums * taps + at_weights)
         totals = added
         if TO_X:  # the bases first, which frees the registers of the points
             to_cosine = slope * _gather(to_stretch, REPEATS)
-            to_base = _product(to_cosine, points)
+            to_base = _product(to_cosine, points, MIXED)
             tl.atomic_add(to_unit + window + at_bases, to_base, m < size, "relaxed")
-            to_points = _product(tl.trans(to_cosine), base)
+            to_points = _product(tl.trans(to_cosine), base, MIXED)
             for g in tl.static_range(1 + 2 * RANK):
                 factor = stretch * tl.load(weights + g * sums * taps + at_weights)
-                to_points += _product(tl.trans(factor), tl.load(given + g * sums * LANES))
+                to_points += _product(tl.trans(factor), tl.load(given + g * sums * LANES), MIXED)
             tl.atomic_add(to_unit + window + at_points, to_points, m < size, "relaxed")
     for g in tl.static_range(1 + 2 * RANK):
         tl.atomic_add(to_weights + g * sums * taps + at_weights, totals[g], sem="relaxed")

@@ -72,7 +72,7 @@ def _outlined(lines: Tensor, beneath: Tensor) -> Tensor:
 
 
 def _pictures(result: Registration) -> dict[str, str]:
-    deformation, scorer = result.deformation, result._scorer
+    deformation, scorer = result._deformation, result._scorer
     grid, field = deformation.grid, deformation.jacobian()
     mask, moving_mask = (
         field.new_tensor(np.array(scan.mask)) for scan in (result.fixed, result.moving)

@@ -19,6 +19,7 @@ from dwigeom.warp.lifted import Carry
 from dwigeom.warp.recompute import at_a_time, recompute
 
 Weights = Callable[[Tensor, Tensor], Tensor]
+_Rule = tuple[Tensor | None, Callable[[Tensor], Tensor]]
 _SLAB = 2**23  # values interpolated at a time; beyond it, the backward pass reads them again
 
 
@@ -64,7 +65,7 @@ def _probes(order: int, dtype: torch.dtype, device: torch.device) -> Tensor:
         return hemisphere((order + 1) * (order + 2) // 2, dtype=dtype, device=device).T
 
 
-def _powers(order: int, directions: Tensor, _: Tensor) -> Tensor:
+def _powers(order: int, directions: Tensor) -> Tensor:
     """Return a basis (..., K) for the harmonics up to `order`, in far fewer operations."""
     cosines = directions @ _probes(order, directions.dtype, directions.device)
     return cosines.square() ** (order // 2)
@@ -74,28 +75,25 @@ def _fit_powers(order: int, table: Tensor) -> Tensor:
     """Least squares by the normal equations: `pinv` would wait for a GPU, to check its result."""
     if order < 0 or order % 2:
         raise ValueError(f"the harmonic order must be even and not negative, not {order}")
-    basis = _powers(order, table.double(), table)
+    basis = _powers(order, table.double())
     ridge = 1e-14 * torch.eye(basis.shape[1], dtype=basis.dtype, device=basis.device)
     return torch.linalg.solve_ex(basis.T @ basis + ridge, basis.T).result.to(table)
 
 
-def _sample(
-    field: Tensor,
-    grid: Grid,
-    table: Tensor,
-    points: Tensor,
-    directions: Tensor,
-    weights: Weights,
-    order: int | None,
-) -> Tensor:
+def _interpolation(table: Tensor, weights: Weights, order: int | None) -> _Rule:
+    """Return the matrix, if any, that a field's samples go through, and then their weights."""
+    if order is None:
+        return None, lambda directions: weights(directions, table)
+    return _fit_powers(order, table), partial(_powers, order)
+
+
+def _sample(field: Tensor, grid: Grid, points: Tensor, directions: Tensor, rule: _Rule) -> Tensor:
     """Read an antipodally symmetric `field` (X, Y, Z, N, C) at (points, directions)."""
-    if order is not None:
-        weights = partial(_powers, order)
-        field = _fit_powers(order, table) @ field
-    field = field.contiguous()
+    fit, weights = rule
+    field = (field if fit is None else fit @ field).contiguous()
 
     def read(field: Tensor, points: Tensor, directions: Tensor) -> Tensor:
-        shares = weights(directions, table)
+        shares = weights(directions)
         values = sample(field, grid, points, outside="border")
         # Points last, as `sample` lays them out in memory.
         total = (
@@ -135,11 +133,10 @@ def oriented_exponential(
     shift, turn = (velocity / 2**steps).split(3, -1)
     start = directions.expand_as(turn)
     end = exp(start, turn - (turn * start).sum(-1, keepdim=True) * start)
+    rule = _interpolation(directions, weights, order)
     for _ in range(steps):
         field = _as_field(shift, start, end)
-        ahead, axis = _sample(field, grid, directions, points + shift, end, weights, order).split(
-            3, -1
-        )
+        ahead, axis = _sample(field, grid, points + shift, end, rule).split(3, -1)
         shift, end = shift + ahead, exp(end, torch.linalg.cross(axis, end))
     return OrientedDeformation(points + shift, end, grid)
 
@@ -163,6 +160,7 @@ def resample_oriented(
             f"signal has shape {tuple(signal.shape)}, not {(*grid.shape, len(directions))}"
         )
     points, field = deformation.positions, signal.reshape(*signal.shape[:4], -1)
-    values = _sample(field, grid, directions, points, deformation.directions, weights, order)
+    rule = _interpolation(directions, weights, order)
+    values = _sample(field, grid, points, deformation.directions, rule)
     values = values.masked_fill(~grid.contains(points.detach())[..., None], 0)
     return values.reshape(*points.shape[:4], *signal.shape[4:])

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 
-def compiled(architecture, groups, dtype="float32", **tile):
+def compiled(architecture, groups, dtype="float32", mixed=False, **tile):
     """Return the most bytes that a kernel of a 32→32 layer spills, and its instructions per tap."""
     import sass
     import torch
@@ -22,8 +22,10 @@ def compiled(architecture, groups, dtype="float32", **tile):
     weights, usual = torch.empty(groups, 32, 32, 3, 3, 3, **like), cuda.tile_of
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cuda, "tile_of", lambda *sizes: usual(*sizes) | tile)
-        forward = sass.launches(lambda: cuda.forward(x, weights, 1, 1), architecture)
-        backward = sass.launches(lambda: cuda.backward(x, x, weights, 1, 1, True), architecture)
+        forward = sass.launches(lambda: cuda.forward(x, weights, 1, 1, mixed), architecture)
+        backward = sass.launches(
+            lambda: cuda.backward(x, x, weights, 1, 1, True, mixed), architecture
+        )
     counts = [
         sum(sass.executed(launch, trips(launch))["instructions"] for launch in launches)
         / (8**3 * weights[0].numel())
@@ -41,7 +43,7 @@ def test_few_instructions_and_no_register_spills():
     found = json.loads(done.stdout)
     assert found.pop("too few threads")[0] > 0
     for spilt, forward, backward in found.values():
-        assert spilt == 0 and 2 < forward <= 14 and forward < backward <= 45, found
+        assert spilt == 0 and 1 < forward <= 14 and forward < backward <= 45, found
 
 
 OTHER_WIDTH = """
@@ -67,5 +69,6 @@ def test_the_cpu_kernels_with_registers_of_the_other_width(tmp_path):
 
 if __name__ == "__main__":
     found = {f"sm_{sm}, {n} kernels": compiled(sm, n) for sm in (80, 90) for n in (1, 3)}
+    found["mixed precision"] = compiled(80, 3, mixed=True)
     found["too few threads"] = compiled(80, 1, num_warps=1)
     print(json.dumps(found | {"double precision": compiled(80, 1, "float64")}))

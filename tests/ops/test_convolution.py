@@ -10,8 +10,9 @@ import torch
 from torch.nn.functional import normalize
 from torch.testing import assert_close
 
-from dwigeom import geometry, ops
+from dwigeom import geometry, models, ops
 from dwigeom.ops import convolution, reference
+from tests.emulated_gpu import is_emulated
 
 GPU = "cuda" if torch.cuda.is_available() else "cpu"
 needs_triton = pytest.mark.skipif(not find_spec("triton"), reason="Triton is not installed")
@@ -103,33 +104,55 @@ def test_cuda_slabs_and_runs_of_voxels_join_up(stride, monkeypatch):
     assert_agree(results(tensors, "cuda", **options), results(tensors, "reference", **options))
 
 
-@needs_triton
-@pytest.mark.skipif(GPU == "cuda", reason="a GPU rounds by itself")
-def test_cuda_products_are_fine_enough_for_nearly_equal_points(monkeypatch):
+@pytest.fixture
+def tensor_cores(monkeypatch):
     """The interpreter ignores a product's precision, so round its operands as tensor cores do."""
     from triton.runtime.interpreter import InterpreterBuilder, TensorHandle
 
     def tf32(values):
         return (values.copy().view("uint32") & 0xFFFFE000).view("float32")
 
-    def error(thrice):
-        def create_dot(self, a, b, total, precision, *_):
-            result = a.data @ b.data
-            if "TF32" in precision.name:
-                p, q = tf32(a.data), tf32(b.data)
-                result = p @ q
-                if thrice and precision.name == "TF32x3":
-                    result += tf32(a.data - p) @ q + p @ tf32(b.data - q)
-            return TensorHandle(total.data + result, total.dtype.scalar)
+    def create_dot(self, a, b, total, precision, *_):
+        result = a.data @ b.data
+        if "TF32" in precision.name:
+            p, q = tf32(a.data), tf32(b.data)
+            result = p @ q
+            if precision.name == "TF32x3":
+                result += tf32(a.data - p) @ q + p @ tf32(b.data - q)
+        return TensorHandle(total.data + result, total.dtype.scalar)
 
-        monkeypatch.setattr(InterpreterBuilder, "create_dot", create_dot)
-        found = convolution._kernels("cuda").forward(x, weight[None], 1, 0)
+    monkeypatch.setattr(InterpreterBuilder, "create_dot", create_dot)
+
+
+@needs_triton
+def test_cuda_products_are_fine_enough_for_nearly_equal_points(tensor_cores):
+    def error(backend):
+        found = convolution._kernels(backend).forward(x.to(GPU), weight[None].to(GPU), 1, 0).cpu()
         return (found - exact).norm() / (exact - normalize(x[:, :, 1:2, 1:2, 1:2], dim=-1)).norm()
 
     x, weight = problem((1, 16, 3, 3, 3, 45), 16, 3, 0)
     x = torch.rand(45) + 1e-3 * x
     exact = ops.mvc(x.double(), weight.double(), backend="reference")
-    assert error(thrice=True) < 1e-3 < 0.1 < error(thrice=False)
+    assert error("cuda") < 1e-3 < 0.1 < error("tf32")
+
+
+@needs_triton
+@pytest.mark.parametrize("rank", [0, 1])
+def test_cuda_in_mixed_precision_is_fine_enough_to_train_on_fodfs(rank, tensor_cores, brain):
+    """The points are those that the second layer of a full recipe's head is given."""
+    model = models.build("mvvs", head=(8, 16), order=8, stride=1, blur=0.0)
+    fodfs = model.features(brain.scan)
+    pair = torch.stack([fodfs[10:14, 20:24, 20:23], fodfs[11:15, 20:24, 20:23]])
+    with torch.no_grad():
+        x, layer = model.head[0](model.points(pair)[None]), model.head[1]
+    weights = torch.cat([layer.weight[None], layer.factors[:, 0]]).detach()[: 1 + 2 * rank]
+    exact, grad = convolution._kernels("cpu"), torch.randn(1, 16, 2, 2, 1, 45)
+    wanted = exact.forward(x, weights, 1, 0), *exact.backward(grad, x, weights, 1, 0, True)
+    mixed, given = convolution._kernels("tf32"), [t.to(GPU) for t in (grad, x, weights)]
+    found = mixed.forward(*given[1:], 1, 0), *mixed.backward(*given, 1, 0, True)
+    sizes = wanted[0] - wanted[0].mean(1, keepdim=True), *wanted[1:]  # the channels' spread
+    errors = [(a.cpu() - b).norm() / c.norm() for a, b, c in zip(found, wanted, sizes, strict=True)]
+    assert min(errors) > 1e-5 and max(errors) < 0.01, errors
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -210,6 +233,7 @@ def test_mvc_commutes_with_the_spheres_rotations_and_mvvs_only_with_permutations
 @pytest.mark.parametrize("backend", FUSED)
 @pytest.mark.parametrize("rank", [0, 2])
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")  # from torch's own compiler
+@pytest.mark.skipif(is_emulated(), reason="torch.compile wants a real GPU's generator")
 def test_opcheck(backend, rank):
     device = GPU if backend == "cuda" else "cpu"
     tensors = problem((1, 2, 2, 2, 2, 5), 2, 1 if backend == "cuda" else 3, rank)

@@ -232,8 +232,9 @@ class Steerable(VelocityNetwork):
     def _mismatch(self, warped: Tensor, fixed: Tensor) -> Tensor:
         """Return the data term for two signals (X, Y, Z, shells, N)."""
         bvals = np.repeat(self.bvals, fixed.shape[-1])
-        spared = 1 - self.isotropy**0.5
-        warped, fixed = ((x - spared * x.mean(4, keepdim=True)).flatten(3) for x in (warped, fixed))
+        if spared := 1 - self.isotropy**0.5:
+            warped, fixed = (x - spared * x.mean(4, keepdim=True) for x in (warped, fixed))
+        warped, fixed = warped.flatten(3), fixed.flatten(3)
         if self.data_term == "mmd":
             return mmd_loss(warped, fixed, bvals).mean()
         return (warped - fixed).square().mean()
