@@ -326,14 +326,17 @@ def _lacks_a_package(error: BaseException) -> bool:
 
 def _coarsened(recipe: Recipe, voxel_size: int) -> Recipe:
     """Return the recipe with other voxels over the same field of view, and the fewest visits."""
-    data = recipe.data
+    data, training, scale = recipe.data, recipe.training, recipe.model["voxel_size"] / voxel_size
     if data.source == "visits":
         data = replace(data, scans=None)
     if data.shape:
-        scale = recipe.model["voxel_size"] / voxel_size
         data = replace(data, shape=tuple(round(size * scale) for size in data.shape))
+    if training.crop:
+        training = replace(training, crop=max(round(training.crop * scale), min(training.crop, 8)))
+    if not torch.cuda.is_available():  # many CPUs are far slower in bfloat16
+        training = replace(training, mixed=False)
     model = recipe.model | {"voxel_size": voxel_size}
-    return load_recipe(replace(recipe, model=model, data=data))
+    return load_recipe(replace(recipe, model=model, data=data, training=training))
 
 
 def _whole_number(variable: str) -> int | None:

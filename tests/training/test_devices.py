@@ -42,7 +42,7 @@ def test_a_step_of_a_full_recipe_reads_nothing_back(name, tail):
     assert next(trainer.steps(0, 1)).is_meta
     loss = model.loss
     model.loss = lambda *example: loss(*example) * float(loss(*example).detach())
-    with pytest.raises(RuntimeError, match="meta|Cannot cast"):
+    with pytest.raises(RuntimeError, match=r"meta|Cannot cast"):
         next(trainer.steps(0, 1))
 
 

@@ -1,11 +1,11 @@
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import pytest
 
-from dwigeom import InputError, InputWarning, models
-from dwigeom.tasks import load_recipe
+from dwigeom import InputError, InputWarning, models, viz
+from dwigeom.tasks import load_recipe, run_folder
 from dwigeom.training.examples import shrunk
-from dwigeom.training.recipe import Training, recipe_text
+from dwigeom.training.recipe import Training, recipe_text, shipped_recipes
 
 TEXT = recipe_text("voxelmorph-quick")
 
@@ -132,3 +132,26 @@ def test_shrunk_splits_use_every_subject_once_and_leave_none_empty(sizes):
         counts = shrunk(wanted, found)
         assert sum(counts.values()) == found
         assert all((counts[key] > 0) == (wanted[key] > 0) for key in wanted)
+
+
+def test_a_run_is_named_as_its_recipe_and_a_rehearsal_otherwise(monkeypatch, tmp_path):
+    monkeypatch.setenv("DWIGEOM_RUNS", str(tmp_path))
+    monkeypatch.setenv("DWIGEOM_PROFILE", "full")
+    assert run_folder("mvc") == tmp_path / "mvc-full"
+    assert (viz.steps(400), viz.is_rehearsal()) == (400, False)
+    monkeypatch.setenv("DWIGEOM_MAX_STEPS", "3")
+    assert run_folder("mvc") == tmp_path / "mvc-full-3-steps"
+    assert (viz.steps(400), viz.is_rehearsal()) == (3, True)
+
+
+@pytest.mark.parametrize("name", [name for name in shipped_recipes() if "-reduced" in name])
+def test_a_reduced_recipe_cuts_down_only_grids_widths_and_steps(name):
+    reduced, full = (asdict(load_recipe(name.replace("reduced", x))) for x in ("reduced", "full"))
+    sizes = {
+        "model": "voxel_size order directions points bvals head channels",
+        "training": "epochs examples halve_every validate_every crop freeze_norms mixed",
+    }
+    for table, keys in sizes.items():
+        changed = {key for key, value in reduced[table].items() if value != full[table][key]}
+        assert changed and changed <= set(keys.split())
+    assert reduced["data"]["pairs"] == "reference" and reduced["model"].get("passes", 1) == 1
