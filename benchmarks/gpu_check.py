@@ -6,7 +6,9 @@ Without a GPU it runs on the CPU, with everything made small, and the page says 
 """
 
 import argparse
+import fcntl
 import json
+import math
 import os
 import platform
 import re
@@ -16,68 +18,108 @@ import tempfile
 import textwrap
 import time
 import warnings
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import date
 from importlib.metadata import PackageNotFoundError, version
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 from unittest.mock import patch
 
 import torch
 from harness import machine, write_json
 from miniature import write_cohort
 from study import chosen_from
+from torch.autograd import DeviceType
 
-from dwigeom import models, ops, tasks
+from dwigeom import ops, tasks
 from dwigeom.io.atomic import atomic
 from dwigeom.tasks import estimation
 
 ROOT, HAS_GPU = Path(__file__).resolve().parents[1], torch.cuda.is_available()
 FIGURES = "figures: "  # starts the line in which a part hands over its results
 TESTS = {"kernels": "ops/test_convolution.py", "networks": "test_gpu.py"}
-FIRST = ("steerable", "mvvs", "mvc", "voxelmorph", "se3-small", "bundle", "pq-tensor-field")
+MAIN = ("steerable", "mvvs", "voxelmorph", "se3-small", "bundle", "pq-tensor-field", "lesion-cnn")
+FULL = (*MAIN, "mvc", "steerable-coupled", "se3-large")
+SHIPPED = ("unet-shipped", "tensor-unet-shipped")
+LOCK = os.open(__file__, os.O_RDONLY)
 
 
 def layers(part: str) -> None:
     """The kernels, every layer, `register` and `segment`, against the CPU"""
     import pytest
 
-    words = ["-q", "-p", "no:cacheprovider", "-k", "cuda" if part == "kernels" else ""]
+    words = ["-q", "--tb=short", "-p", "no:cacheprovider", "-k", "cuda" * (part == "kernels")]
     sys.exit(pytest.main([str(ROOT / "tests" / TESTS[part]), *words]))
 
 
+@contextmanager
+def alone() -> Iterator[None]:
+    """Wait until every other part has ended or waits too. Each holds a share of one lock."""
+    torch.cuda.empty_cache()
+    fcntl.flock(LOCK, fcntl.LOCK_EX)
+    yield
+    torch.cuda.empty_cache()
+    fcntl.flock(LOCK, fcntl.LOCK_UN)
+
+
 def steps(name: str) -> dict[str, Any]:
-    """A few steps of each full recipe at its full size, on drawn brains"""
+    """A few steps of each recipe for a GPU at its full size, with drawn brains in place of HCP"""
     warnings.filterwarnings("ignore", ".*has fewer subjects")
     os.environ.update({} if HAS_GPU else {"DWIGEOM_VOXEL_SIZE": "10"})
-    recipe, slowest, timed = tasks.load_recipe(f"{name}-full"), {}, estimation._seconds_per_step
+    recipe, timed = tasks.load_recipe(name), estimation._seconds_per_step
+    figures = {"steps": _length(recipe)}
+    estimation._SECONDS = 1.5 if HAS_GPU else 0.1
     if not HAS_GPU:
         crop = recipe.training.crop and min(recipe.training.crop, 16)
         small = replace(recipe.training, crop=crop, windows=min(recipe.training.windows, 2))
-        recipe, estimation._SECONDS = replace(recipe, training=small), 0.1
+        recipe = replace(recipe, training=small)
 
-    def profiled(trainer: Any) -> float:
-        seconds = timed(trainer)
-        with torch.profiler.profile() as profile:
-            estimation._timed(list, trainer.steps(0, 1))
+    def profiled(steps: Iterator[torch.Tensor]) -> NoReturn:
+        next(steps)
+        with alone():
+            # The examples that were made during the wait would flatter a short timing.
+            list(islice(steps, 32 if "unet" in name and HAS_GPU else 1))
+            figures["step_seconds"] = timed(steps)
+            with torch.profiler.profile() as profile:
+                estimation._timed(next, steps)
+            steps.close()
+        kind = DeviceType.CUDA if HAS_GPU else DeviceType.CPU
         key = "self_device_time_total" if HAS_GPU else "self_cpu_time_total"
-        for event in sorted(profile.key_averages(), key=lambda event: -getattr(event, key))[:15]:
-            slowest[f"{event.key[:90]} × {event.count}"] = getattr(event, key) / 1e6
-        return seconds
+        events = [event for event in profile.key_averages() if event.device_type == kind]
+        times = Counter[str]()
+        for event in events:
+            times[f"{event.key[:150]} × {event.count}"] += getattr(event, key) / 1e6
+        figures["launches"] = sum(event.count for event in events)
+        figures["busy_seconds"], figures["slowest"] = times.total(), dict(times.most_common(25))
+        figures["peak_gb"] = torch.cuda.max_memory_allocated() / 1e9 if HAS_GPU else 0
+        raise StopIteration
 
     with tempfile.TemporaryDirectory() as folder:
-        write_cohort(folder)
+        if recipe.data.source == "folder":
+            write_cohort(folder)
         os.environ.update(DWIGEOM_HCP=folder, DWIGEOM_LESIONS=folder)
-        with patch.object(estimation, "_seconds_per_step", profiled):
-            found = tasks.estimate(recipe)
-    peak = {"peak_gb": found.memory["device"] / 1e9} if HAS_GPU else {}
-    return {"step_seconds": found.seconds["training"] / found.steps, **peak, "slowest": slowest}
+        with patch.object(estimation, "_seconds_per_step", profiled), suppress(StopIteration):
+            tasks.estimate(recipe)
+    return figures
+
+
+def _length(recipe: tasks.Recipe) -> int:
+    """Return the steps of the whole run. A segmenter's epoch is a brain of 1.27 litres."""
+    data, training = recipe.data, recipe.training
+    epoch = data.scans or data.train
+    if "squarings" not in recipe.model:
+        window = training.windows * ((training.crop or 1) * recipe.model["voxel_size"]) ** 3
+        epoch = training.examples or math.ceil(1.27e6 / window)
+    return training.steps(epoch)[1]
 
 
 def table_1(part: str) -> dict[str, Any]:
-    """Table 1 of Bouza, Yang and Vemuri: our kernel beside three forms in torch"""
+    """Table 1 of Bouza, Yang and Vemuri: our kernel beside forms in torch"""
     import manifold_convolution as bench
 
     def compiled(x: torch.Tensor, weight: torch.Tensor) -> torch.Tensor:
@@ -85,9 +127,16 @@ def table_1(part: str) -> dict[str, Any]:
 
     reference, case = torch.compile(ops.mvc, disable=not HAS_GPU), "MVC, 1→1 at 80³"
     bench.CASES.update({} if HAS_GPU else {case: (1, 1, 12, 1)})
-    form = compiled if part == "compiled" else getattr(bench, part)
-    row = bench.compare(case, False, form)[0]
-    return {"ours": row["fused"], "theirs": row["seconds"], "ratio": row["ratio"]}
+    form = compiled if part == "compiled" else getattr(bench, part.removesuffix("_on_cpu"))
+    ours = bench.inputs(*bench.CASES[case])
+    theirs = [x.cpu() for x in ours] if part.endswith("_on_cpu") else ours
+    calls = {"ours": (bench.fused, ours, False), "theirs": (form, theirs, False)}
+    found, wanted = (bench.run(*call)[1].cpu() for call in calls.values())  # these calls compile
+    assert (found - wanted).norm() < 1e-3 * wanted.norm()
+    with alone():
+        torch.set_num_threads(os.cpu_count() or 1)
+        rounds = {"ours": range(10), "theirs": range(2 if theirs[0].is_cpu else 10)}
+        return {key: min(bench.run(*call)[0] for _ in rounds[key]) for key, call in calls.items()}
 
 
 def chapters(name: str) -> None:
@@ -95,8 +144,8 @@ def chapters(name: str) -> None:
     import plotly.io
 
     (path,) = (ROOT / "book").glob(f"*/{name}.md")
-    os.environ.update(DWIGEOM_PROFILE="gpu" if HAS_GPU else "quick", MPLBACKEND="Agg")
-    os.environ.setdefault("DWIGEOM_RUNS", str(ROOT / "runs"))
+    usual = {"DWIGEOM_PROFILE": "gpu" if HAS_GPU else "quick", "DWIGEOM_RUNS": str(ROOT / "runs")}
+    os.environ.update(usual | dict(os.environ), MPLBACKEND="Agg")
     text, names = path.read_text("utf-8"), {"__name__": "__main__"}
     cell = r"(?ms)^```\{code-cell\}[^\n]*\n(?:---\n.*?^---\n|(?::[^\n]*\n)*)(.*?)^```$"
     with tempfile.TemporaryDirectory() as folder, patch.object(plotly.io, "show"):
@@ -116,29 +165,29 @@ def _chapters_by_cost() -> list[str]:
 
 STEPS: dict[Callable[[str], Any], Iterable[str]] = {
     layers: TESTS,
-    steps: dict.fromkeys([*FIRST, *(name for name in models.names() if name != "escnn")]),
-    table_1: ("unfold", "shift_and_add", "compiled"),
+    steps: [*(f"{name}-full" for name in FULL), *(f"{name}-gpu" for name in MAIN), *SHIPPED],
+    table_1: ("unfold_on_cpu", "unfold", "shift_and_add", "compiled"),
     chapters: _chapters_by_cost(),
 }
 PARTS = {f"{step.__name__}/{part}": step for step, parts in STEPS.items() for part in parts}
 
 
-def outcome(part: str, patience: float) -> dict[str, Any]:
+def outcome(part: str, end: float) -> dict[str, Any]:
     command, start = [sys.executable, "-u", __file__, "--part", part], time.perf_counter()
+    if start > end:
+        return {"verdict": "not reached", "seconds": 0}
     try:
         done = subprocess.run(
-            command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, timeout=patience
+            command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, timeout=end - start
         )
         verdict, output = "FAILED" if done.returncode else "passed", done.stdout
     except subprocess.TimeoutExpired as error:
         verdict, output = "ran out of time", error.stdout or b""
     text = output.decode(errors="replace").replace(str(ROOT), ".").replace(str(Path.home()), "~")
     result = {"verdict": verdict, "seconds": time.perf_counter() - start}
-    if verdict != "passed":
-        return result | {"output": text[-6000:]}
-    return result | (
-        json.loads(text.rpartition(FIGURES)[2].splitlines()[0]) if FIGURES in text else {}
-    )
+    if verdict != "passed" or FIGURES not in text:
+        return result | {"output": text[-200 if verdict == "passed" else -20000 :]}
+    return result | json.loads(text.rpartition(FIGURES)[2].splitlines()[0])
 
 
 def setting() -> dict[str, str]:
@@ -168,13 +217,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, epilog=listed, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("names", nargs="*", help="steps, or parts such as steps/mvc")
+    parser.add_argument("names", nargs="*", help="steps, or parts such as steps/mvc-full")
     parser.add_argument("--minutes", type=float, default=120, help="stop after so long")
+    parser.add_argument("--jobs", type=int, default=1, help="parts at once; timings take turns")
     parser.add_argument("--again", action="store_true", help="also redo parts that have passed")
     parser.add_argument("-o", "--output", type=Path, default=ROOT / "_build", help="a folder")
     parser.add_argument("--part", help=argparse.SUPPRESS)
     chosen = parser.parse_args()
     if chosen.part:
+        fcntl.flock(LOCK, fcntl.LOCK_SH)
         warnings.filterwarnings("error", ".*kernels failed their check")  # or the reference passes
         print(FIGURES + json.dumps(PARTS[chosen.part](chosen.part.partition("/")[2]) or {}))
         return
@@ -184,13 +235,16 @@ def main() -> None:
     results = before["parts"] if setting().items() <= before.items() else {}
     patterns = chosen.names or ["layers", "steps", "table_1"]
     wanted = chosen_from(PARTS, [name + "/*" * ("/" not in name) for name in patterns])
-    for part in wanted:
-        is_due = chosen.again or results.get(part, {}).get("verdict") != "passed"
-        if is_due and (left := end - time.perf_counter()) > 0:
-            results[part] = outcome(part, left)
+    due = [p for p in wanted if chosen.again or results.get(p, {}).get("verdict") != "passed"]
+    if chosen.jobs > 1:
+        os.environ["OMP_NUM_THREADS"] = str(math.ceil((os.cpu_count() or 1) / chosen.jobs))
+    with ThreadPoolExecutor(chosen.jobs) as pool:
+        running = {pool.submit(outcome, part, end): part for part in due}
+        for done in as_completed(running):
+            results[running[done]] = done.result()
             for folder in {kept.parent, chosen.output}:
                 save(folder, results)
-        print(f"{part}: {results.get(part, {}).get('verdict', 'not reached')}", flush=True)
+            print(f"{running[done]}: {done.result()['verdict']}", flush=True)
     print(f"Please read {chosen.output / 'gpu-check.md'}, and send it to us.")
     sys.exit(any(results.get(part, {}).get("verdict") != "passed" for part in wanted))
 

@@ -4,8 +4,9 @@ import math
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -113,14 +114,14 @@ def _few(cohort: Cohort, model: Network, recipe: Recipe) -> _Few:
     return _few_windows(cohort, model, recipe)
 
 
-def _seconds_per_step(trainer: Trainer) -> float:
+def _seconds_per_step(steps: Iterator[Tensor]) -> float:
     """Time twice as many steps each round, so that few rounds wait for the device."""
-    done, count, seconds = 1, _FEWEST, 0.0
+    done, count, seconds = 0, _FEWEST, 0.0
     while seconds < _SECONDS:
-        seconds += _timed(list, trainer.steps(done, done + count))
+        seconds += _timed(list, islice(steps, count))
         done += count
-        count = min(2 * count, math.ceil((_SECONDS - seconds) * (done - 1) / seconds))
-    return seconds / (done - 1)
+        count = min(2 * count, math.ceil((_SECONDS - seconds) * done / seconds))
+    return seconds / done
 
 
 def _peak_memory() -> int:
@@ -161,8 +162,10 @@ def estimate(
         few = _few(cohort, model, recipe)
         judge = judge_of(few.examples, recipe)
         trainer = Trainer(state, few.examples, recipe.training, accelerator, judge)
-        first_step = _timed(list, trainer.steps(0, 1))  # it may compile
-        step = _seconds_per_step(trainer)
+        endless = trainer.steps(0, 10**9)
+        first_step = _timed(next, endless)  # it may compile
+        step = _seconds_per_step(endless)
+        del endless  # and with it whatever makes its examples
         count = min(few.examples.held_out, 1 if isinstance(few.examples, Pairs) else 8)
         first_validation = _timed(trainer.validation_loss, count)
         validation = _timed(trainer.validation_loss, count)

@@ -14,7 +14,7 @@ from tqdm import tqdm
 from dwigeom.models import Network
 from dwigeom.nn import FieldNorm
 from dwigeom.training.checkpoints import State
-from dwigeom.training.feeding import Make, fed
+from dwigeom.training.feeding import Limit, Make, fed
 from dwigeom.training.muon import Muon
 from dwigeom.training.recipe import Training
 from dwigeom.training.signals import put_off
@@ -31,7 +31,7 @@ class Examples(Protocol):
 
     epoch: int
     held_out: int
-    from_disk: bool
+    limit: Limit
 
     def train(self, index: int) -> tuple[Tensor, ...]: ...
 
@@ -92,9 +92,7 @@ class Trainer:
         return indices[self.accelerator.process_index :: self.accelerator.num_processes]
 
     def _fed(self, make: Make, indices: range) -> Iterator[list[Tensor]]:
-        # On a CPU there is no idle core to make examples with, but a disk can still be waited for.
-        ahead = self.examples.from_disk or not self.like.is_cpu
-        return fed(make, indices, self.like, ahead)
+        return fed(make, indices, self.like, self.examples.limit)
 
     def steps(self, first: int, last: int) -> Iterator[Tensor]:
         """Take the steps after `first`, up to `last`. No value is read back from the device.

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from dwigeom.models import RegistrationNetwork
+from dwigeom.training.feeding import Limit
 from dwigeom.training.prepared import Prepared
 from dwigeom.training.recipe import Recipe
 
@@ -21,7 +22,7 @@ class Pairs:
     on more processes, to see the same data.
     """
 
-    from_disk = True
+    limit: Limit = "disk"
 
     def __init__(self, prepared: Prepared, model: RegistrationNetwork, recipe: Recipe) -> None:
         self.prepared, self.model, self.recipe = prepared, model, recipe

@@ -15,6 +15,7 @@ from dwigeom.io import InputError, Scan
 from dwigeom.models import SegmentationNetwork
 from dwigeom.models.local import LocalNetwork, Samples, boxes, describe, network_scan
 from dwigeom.signal.mask import masked
+from dwigeom.training.feeding import Limit
 from dwigeom.training.recipe import Recipe
 
 _HELD_OUT = 8  # examples for each validation subject, at least
@@ -70,7 +71,7 @@ def _turned(windows: Tensor, rotation: Tensor) -> Tensor:
 class Windows:
     """Batches of (samples, answers). As with `Pairs`, example n depends on the seed and n alone."""
 
-    from_disk = False
+    limit: Limit = "device"
 
     def __init__(self, cohort: Cohort, model: LocalNetwork, recipe: Recipe, progress: bool) -> None:
         self.device, self.bytes = next(model.parameters()).device, 0  # of the subjects so far

@@ -1,5 +1,8 @@
 """What training asks of a GPU. The "meta" device stands in: it has no values to read back."""
 
+import os
+import signal
+import sys
 import threading
 from dataclasses import replace
 from pathlib import Path
@@ -13,13 +16,13 @@ from dwigeom import InputError, models
 from dwigeom.models.grids import network_grid, onto_grid
 from dwigeom.nn.unet import Convolution
 from dwigeom.tasks import load_recipe
-from dwigeom.training import loop
+from dwigeom.training import feeding, loop
 from dwigeom.training.checkpoints import State
 from dwigeom.training.feeding import fed
 
 
 def trainer_of(recipe, model, example, folder=Path()):
-    examples = SimpleNamespace(epoch=10, held_out=1, from_disk=False)
+    examples = SimpleNamespace(epoch=10, held_out=1, limit="device")
     examples.train = examples.validation = lambda _: example
     state = State(folder, {}, model, loop.make_optimiser(model, recipe.training))
     accelerator = Accelerator(cpu=True, device_placement=False)
@@ -71,12 +74,22 @@ def test_examples_are_made_ahead_and_arrive_in_order():
             raise InputError("damaged")
         return torch.tensor(index).half(), torch.tensor(index)
 
-    examples = fed(make, range(12), torch.zeros((), dtype=torch.float64), ahead=True)
+    examples = fed(make, range(12), torch.zeros((), dtype=torch.float64), limit="disk")
     for index in range(9):
         value, label = next(examples)
         assert value == label == index and (value.dtype, label.dtype) == (torch.double, torch.long)
     with pytest.raises(InputError, match="damaged"):
         next(examples)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+def test_simulated_examples_come_from_processes_that_outlast_a_stop():
+    def make(index):
+        os.kill(os.getpid(), signal.SIGTERM)
+        return torch.tensor(index), torch.tensor(os.getpid())
+
+    indices, makers = zip(*feeding._from_processes(make, range(3, 40)), strict=True)
+    assert list(indices) == list(range(3, 40)) and os.getpid() not in makers
 
 
 @pytest.mark.parametrize("name", ["voxelmorph", "mvvs", "steerable", "steerable-coupled"])

@@ -166,18 +166,21 @@ def person(
     )
 
 
-def varied_person(index: int, *, seed: int = 0, fallback: bool = False) -> Subject:
+def varied_person(
+    index: int, *, seed: int = 0, tumour: bool = False, fallback: bool = False
+) -> Subject:
     """Return one of the twenty people as the U-Nets of `segment` see them in training.
 
     The `seed` draws the protocol, the contrast, the noise, the bias and the distortion. It also
     tilts, warps and perhaps mirrors the head, and may enlarge its ventricles or keep only a slab.
-    The scalp is there, and the mask is a little loose. There are labels, but no bundles. The other
-    arguments are those of `person`.
+    The scalp is there, and the mask is a little loose. There are labels, but no bundles. A `tumour`
+    and its oedema keep the labels of the tissue that they invade. The other arguments are those
+    of `person`.
     """
     _check_index("index", index, PEOPLE)
     _check_index("seed", seed, 2**40)
     try:
-        example = random_scan(head(int(index)), (int(seed), int(index)))
+        example = random_scan(head(int(index)), (int(seed), int(index)), tumours=tumour)
     except ConnectionError as error:
         _refuse_or_warn(error, fallback)
         return varied_brain(int(seed * PEOPLE + index))

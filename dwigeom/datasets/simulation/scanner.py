@@ -12,7 +12,8 @@ from torch import Tensor
 from dwigeom.datasets.simulation import materials
 from dwigeom.datasets.simulation.drawn import default_grid
 from dwigeom.datasets.simulation.head import Head, carried
-from dwigeom.datasets.simulation.noise import rician, smooth_noise
+from dwigeom.datasets.simulation.noise import Dice, rician
+from dwigeom.datasets.simulation.tumours import Tumour
 from dwigeom.datasets.subject import gradient_table
 from dwigeom.geometry import Grid, rigid_motion, rotation_matrix, sample, transform_points
 from dwigeom.io import Scan
@@ -33,30 +34,6 @@ _DISTORTION = 3.5  # mm: the most that its standard deviation can be
 _VENTRICLES = (0.0, -12.0, 20.0)  # about the middle of the two lateral ones
 
 
-class _Dice:
-    """The random numbers of one scan."""
-
-    def __init__(self, seed: tuple[int, ...]) -> None:
-        self.numbers = np.random.default_rng(seed)
-        self.generator = torch.Generator().manual_seed(int(self.numbers.integers(2**63)))
-
-    def chance(self, share: float) -> bool:
-        return self.numbers.random() < share
-
-    def between(self, low: float, high: float) -> float:
-        return self.numbers.uniform(low, high)
-
-    def scale(self, low: float, high: float) -> float:
-        """Draw a number whose logarithm is uniform."""
-        return float(np.exp(self.between(np.log(low), np.log(high))))
-
-    def normal(self, *sizes: float) -> Tensor:
-        return torch.tensor(self.numbers.normal(0, sizes), dtype=torch.float32)
-
-    def field(self, grid: Grid, blur: float, channels: int = 1) -> Tensor:
-        return smooth_noise(grid, blur, channels, self.generator).float()
-
-
 @dataclass(frozen=True, eq=False)
 class _Anatomy:
     """A head as it lies in the scanner: moved, warped, perhaps mirrored, and perhaps flooded."""
@@ -65,6 +42,7 @@ class _Anatomy:
     warp: Deformation  # from the scanner into the head
     linear: Tensor  # its affine part (3, 3)
     floods: list[tuple[Tensor, Tensor, int]]  # the centre, the radii and the label of each
+    tumour: Tumour | None = None
 
     def on(self, grid: Grid) -> "_Anatomy":
         """Return the same, with its warp on other voxels."""
@@ -121,7 +99,7 @@ class RandomScan:
         return Scan(data.numpy(), grid.affine, *table, brain.numpy(), "ideal")
 
 
-def _pose(dice: _Dice) -> Tensor:
+def _pose(dice: Dice) -> Tensor:
     """Return an affine map (4, 4) from the scanner into the head."""
     stretch = (dice.normal(0.05, 0.05, 0.05) + dice.normal(0.05) - 0.02).exp()
     stretch[0] *= -1 if dice.chance(0.5) else 1
@@ -130,7 +108,7 @@ def _pose(dice: _Dice) -> Tensor:
     return rigid_motion(linear, shift, shift.new_tensor(MIDDLE))
 
 
-def _grid(centre: Tensor, extent: tuple[float, ...], dice: _Dice, finest: float = 0) -> Grid:
+def _grid(centre: Tensor, extent: tuple[float, ...], dice: Dice, finest: float = 0) -> Grid:
     size = np.full(3, max(dice.numbers.choice(_VOXEL_SIZES), finest))
     if dice.chance(0.2):  # thick slices, usually axial
         axis = 2 if dice.chance(0.7) else dice.numbers.integers(2)
@@ -142,7 +120,7 @@ def _grid(centre: Tensor, extent: tuple[float, ...], dice: _Dice, finest: float 
     return Grid(tuple(shape), affine)
 
 
-def _somewhere(head: Head, dice: _Dice) -> Tensor:
+def _somewhere(head: Head, dice: Dice) -> Tensor:
     """Return a point of the brain. The nuclei are small, so half the points lie among them."""
     if dice.chance(0.5):
         return dice.normal(12, 12, 10) + torch.tensor([0, -10, -2])
@@ -150,7 +128,7 @@ def _somewhere(head: Head, dice: _Dice) -> Tensor:
     return inside[dice.numbers.integers(len(inside))]
 
 
-def _anatomy(head: Head, pose: Tensor, grid: Grid, dice: _Dice) -> _Anatomy:
+def _anatomy(head: Head, pose: Tensor, grid: Grid, dice: Dice) -> _Anatomy:
     positions = transform_points(pose, grid.points(dtype=pose.dtype))
     positions += dice.between(0, 2.5) * dice.field(grid, 16.0, 3)
     positions += dice.between(0, 0.8) * dice.field(grid, 6.0, 3)
@@ -171,7 +149,7 @@ def _anatomy(head: Head, pose: Tensor, grid: Grid, dice: _Dice) -> _Anatomy:
     return _Anatomy(head, Deformation(positions, grid), pose[:3, :3], floods)
 
 
-def _distorted(anatomy: _Anatomy, dice: _Dice, most: float) -> tuple[_Anatomy, Tensor]:
+def _distorted(anatomy: _Anatomy, dice: Dice, most: float) -> tuple[_Anatomy, Tensor]:
     """Shift voxels along one axis, most at the base of the brain, and return the gain too."""
     grid, positions = anatomy.warp.grid, anatomy.warp.positions
     axis = 1 if dice.chance(0.8) else 0
@@ -179,10 +157,10 @@ def _distorted(anatomy: _Anatomy, dice: _Dice, most: float) -> tuple[_Anatomy, T
     shift = dice.between(0, most) * dice.field(grid, 12.0)[..., 0] * (0.25 + low)
     gain = (1 + gradient(shift, grid)[..., axis]).clamp_min(0.2)
     warp = Deformation(positions + shift[..., None] * anatomy.linear[:, axis], grid)
-    return _Anatomy(anatomy.head, warp, anatomy.linear, anatomy.floods), gain
+    return replace(anatomy, warp=warp), gain
 
 
-def _shares(anatomy: _Anatomy, dice: _Dice) -> Tensor:
+def _shares(anatomy: _Anatomy, dice: Dice) -> Tensor:
     """Return each voxel's shares (X, Y, Z, materials)."""
     grid = anatomy.warp.grid
     places = materials.material_of(anatomy.labels(anatomy.warp.positions, grid))
@@ -198,10 +176,10 @@ def _shares(anatomy: _Anatomy, dice: _Dice) -> Tensor:
         moved = shares[..., names.index(source)] * amount.clamp_max(0.9)
         shares[..., names.index(source)] -= moved
         shares[..., names.index(target)] += moved
-    return shares
+    return anatomy.tumour.invade(shares, anatomy.warp) if anatomy.tumour else shares
 
 
-def _bias(anatomy: _Anatomy, dice: _Dice) -> Tensor:
+def _bias(anatomy: _Anatomy, dice: Dice) -> Tensor:
     """Return a smooth gain. An array of small coils also sees the head's surface best."""
     positions = anatomy.warp.positions
     outwards = (
@@ -213,7 +191,7 @@ def _bias(anatomy: _Anatomy, dice: _Dice) -> Tensor:
     return (surface + dice.between(0, 0.3) * dice.field(anatomy.warp.grid, 30.0)[..., 0]).exp()
 
 
-def _measure(clean: Tensor, brain: Tensor, grid: Grid, dice: _Dice) -> Tensor:
+def _measure(clean: Tensor, brain: Tensor, grid: Grid, dice: Dice) -> Tensor:
     """Add what a scanner does to a signal (X, Y, Z, N) whose tissue has about 1 at b = 0."""
     # Motion and eddy currents shift each volume a little, which paints anisotropy on every edge.
     slope = gradient(clean[..., 1:].mean(-1), grid)
@@ -228,7 +206,7 @@ def _measure(clean: Tensor, brain: Tensor, grid: Grid, dice: _Dice) -> Tensor:
     return data
 
 
-def _shown(brain: Tensor, grid: Grid, dice: _Dice) -> Tensor:
+def _shown(brain: Tensor, grid: Grid, dice: Dice) -> Tensor:
     """Return the voxels that are left by a mask of any tightness, and by a slab."""
     shown = torch.ones(grid.shape, dtype=torch.bool)
     if dice.chance(0.3):
@@ -242,7 +220,7 @@ def _shown(brain: Tensor, grid: Grid, dice: _Dice) -> Tensor:
     return shown
 
 
-def _scanned(anatomy: _Anatomy, dice: _Dice, distortion: float, cut: bool) -> RandomScan:
+def _scanned(anatomy: _Anatomy, dice: Dice, distortion: float, cut: bool) -> RandomScan:
     """Scan a head on the grid of its warp. With `cut`, a mask or a slab may hide some of it."""
     grid, like = anatomy.warp.grid, anatomy.linear
     jacobian = anatomy.warp.jacobian()  # distortion moves voxels, but turns no fibre
@@ -271,15 +249,22 @@ def _scanned(anatomy: _Anatomy, dice: _Dice, distortion: float, cut: bool) -> Ra
     return RandomScan(Scan(data.numpy(), grid.affine, *table, mask, "random"), anatomy, shown)
 
 
-def random_scan(head: Head, seed: tuple[int, ...], extent: float | None = None) -> RandomScan:
-    """Scan a whole head, or a cube of `extent` mm somewhere in its brain."""
-    dice = _Dice(seed)
+def random_scan(
+    head: Head, seed: tuple[int, ...], extent: float | None = None, tumours: float = 0.0
+) -> RandomScan:
+    """Scan a whole head, or a cube of `extent` mm in its brain. A share of `tumours` have one."""
+    dice = Dice(seed)
     pose = _pose(dice)
+    middle = pose.new_tensor(MIDDLE) if extent is None else _somewhere(head, dice)
     if extent is None:
-        grid = _grid(pose.new_tensor(MIDDLE), _WHOLE_HEAD, dice)
+        grid = _grid(middle, _WHOLE_HEAD, dice)
     else:
-        grid = _grid(transform_points(pose.inverse(), _somewhere(head, dice)), (extent,) * 3, dice)
-    return _scanned(_anatomy(head, pose, grid, dice), dice, _DISTORTION, cut=True)
+        grid = _grid(transform_points(pose.inverse(), middle), (extent,) * 3, dice)
+    anatomy = _anatomy(head, pose, grid, dice)
+    if tumours and dice.chance(tumours):
+        tumour = Tumour(middle + dice.normal(25, 25, 20), dice)
+        anatomy = replace(anatomy, warp=tumour.push(anatomy.warp), tumour=tumour)
+    return _scanned(anatomy, dice, _DISTORTION, cut=True)
 
 
 def visit(head: Head, seed: tuple[int, ...], number: int, finest: float) -> RandomScan:
@@ -288,11 +273,11 @@ def visit(head: Head, seed: tuple[int, ...], number: int, finest: float) -> Rand
     The scan has a rough mask, and no voxels under `finest` mm. Half of all visits have no
     distortion, as if it had been corrected.
     """
-    dice = _Dice(seed)
+    dice = Dice(seed)
     pose = _pose(dice)
     centre = transform_points(pose.inverse(), pose.new_tensor(MIDDLE))
     room = default_grid(4.0, np.array(_WHOLE_HEAD), centre.numpy())
     anatomy = replace(_anatomy(head, pose, room, dice), floods=[])
-    dice = _Dice((*seed, 1 + number))
+    dice = Dice((*seed, 1 + number))
     grid = _grid(centre, _WHOLE_HEAD, dice, finest)
     return _scanned(anatomy.on(grid), dice, _DISTORTION * dice.chance(0.5), cut=False)
