@@ -18,7 +18,7 @@ from dwigeom.training.feeding import Limit
 from dwigeom.training.recipe import Recipe
 
 _HELD_OUT = 12  # windows of each validation person
-_TUMOURS = 0.3  # the share of the windows that have one
+_TUMOURS = 0.35  # the share of the windows that have one
 _TRAINING, _VALIDATION = range(2)  # independent streams of random numbers
 
 

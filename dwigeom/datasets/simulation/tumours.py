@@ -47,7 +47,7 @@ class Tumour:
         # Water seeps along white matter, and usually spares the grey.
         seepage = torch.where(_WHITE, 1.0, _TISSUE * dice.between(0, 1) ** 2)
         oedema = ((1 - distance) / dice.scale(0.02, 0.2)).sigmoid() * seepage
-        shares = _replaced(shares, dice.between(0, 0.6) * oedema, "ventricle")
+        shares = _replaced(shares, dice.between(0.1, 0.7) * oedema, "ventricle")
         shares = _replaced(shares, dice.between(0, 0.8) * oedema, "perivascular space")
 
         core = ((self.core - distance) / 0.04).sigmoid() * (self.core > 0)
