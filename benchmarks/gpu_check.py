@@ -6,12 +6,14 @@ Without a GPU it runs on the CPU, with everything made small, and the page says 
 """
 
 import argparse
+import faulthandler
 import fcntl
 import json
 import math
 import os
 import platform
 import re
+import signal
 import subprocess
 import sys
 import tempfile
@@ -61,6 +63,7 @@ def layers(part: str) -> None:
 def alone() -> Iterator[None]:
     """Wait until every other part has ended or waits too. Each holds a share of one lock."""
     torch.cuda.empty_cache()
+    fcntl.flock(LOCK, fcntl.LOCK_UN)  # not every kernel drops a share while it waits for the whole
     fcntl.flock(LOCK, fcntl.LOCK_EX)
     yield
     torch.cuda.empty_cache()
@@ -226,6 +229,7 @@ def main() -> None:
     chosen = parser.parse_args()
     if chosen.part:
         fcntl.flock(LOCK, fcntl.LOCK_SH)
+        faulthandler.register(signal.SIGUSR2, chain=True)  # says where a part hangs, and ends it
         warnings.filterwarnings("error", ".*kernels failed their check")  # or the reference passes
         print(FIGURES + json.dumps(PARTS[chosen.part](chosen.part.partition("/")[2]) or {}))
         return
