@@ -47,7 +47,6 @@ FIGURES = "figures: "  # starts the line in which a part hands over its results
 TESTS = {"kernels": "ops/test_convolution.py", "networks": "test_gpu.py"}
 MAIN = ("steerable", "mvvs", "voxelmorph", "se3-small", "bundle", "pq-tensor-field", "lesion-cnn")
 FULL = (*MAIN, "mvc", "steerable-coupled", "se3-large")
-SHIPPED = ("unet-shipped", "tensor-unet-shipped")
 LOCK = os.open(__file__, os.O_RDONLY)
 
 
@@ -86,7 +85,7 @@ def steps(name: str) -> dict[str, Any]:
         next(steps)
         with alone():
             # The examples that were made during the wait would flatter a short timing.
-            list(islice(steps, 32 if "unet" in name and HAS_GPU else 1))
+            estimation._timed(list, islice(steps, 32 if "unet" in name and HAS_GPU else 1))
             figures["step_seconds"] = timed(steps)
             with torch.profiler.profile() as profile:
                 estimation._timed(next, steps)
@@ -94,6 +93,7 @@ def steps(name: str) -> dict[str, Any]:
         kind = DeviceType.CUDA if HAS_GPU else DeviceType.CPU
         key = "self_device_time_total" if HAS_GPU else "self_cpu_time_total"
         events = [event for event in profile.key_averages() if event.device_type == kind]
+        events = [event for event in events if not event.key.startswith("Optimizer.")]  # a heading
         times = Counter[str]()
         for event in events:
             times[f"{event.key[:150]} × {event.count}"] += getattr(event, key) / 1e6
@@ -168,7 +168,7 @@ def _chapters_by_cost() -> list[str]:
 
 STEPS: dict[Callable[[str], Any], Iterable[str]] = {
     layers: TESTS,
-    steps: [*(f"{name}-full" for name in FULL), *(f"{name}-gpu" for name in MAIN), *SHIPPED],
+    steps: [*(f"{name}-full" for name in FULL), *(f"{name}-gpu" for name in MAIN), "unet-gpu"],
     table_1: ("unfold_on_cpu", "unfold", "shift_and_add", "compiled"),
     chapters: _chapters_by_cost(),
 }

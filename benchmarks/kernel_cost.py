@@ -78,7 +78,7 @@ def rows_of(kernels: Any, backend: str, layers: Any, kinds: Any) -> list[dict[st
 def main() -> None:
     record = options(__doc__).record
     rows = rows_of(cuda, "cuda", LAYERS, KINDS)
-    mixed = rows_of(convolution._kernels("tf32"), "tf32", LAYERS[1:], KINDS)
+    mixed = rows_of(convolution._kernels("mixed"), "mixed", LAYERS[1:], KINDS)
     figures: dict[str, Any] = {"triton": triton.__version__}
     for row in rows:
         if (row["kind"], row["inputs"]) == ("MVC", 32):

@@ -21,7 +21,7 @@ def spare_the_interpreter():
     choose = convolution._choose
 
     def quickest(backend, device):
-        is_slow = backend in ("auto", "tf32") and device.type == "cuda"
+        is_slow = backend in ("auto", "mixed") and device.type == "cuda"
         return "cpu" if is_slow else choose(backend, device)
 
     convolution._choose = quickest

@@ -39,7 +39,7 @@ class ManifoldConv(nn.Module):
         True
     """
 
-    mixed = False  # whether its products train in TF32 on a GPU
+    mixed = False  # whether its products train in half precision on a GPU
 
     def __init__(
         self,
@@ -60,7 +60,7 @@ class ManifoldConv(nn.Module):
         self.factors = nn.Parameter(size * torch.randn(2, rank, *shape)) if rank else None
 
     def forward(self, x: Tensor) -> Tensor:
-        backend = "tf32" if self.mixed and self.training and x.is_cuda else "auto"
+        backend = "mixed" if self.mixed and self.training and x.is_cuda else "auto"
         if self.factors is None:
             return ops.mvc(x, self.weight, self.stride, self.padding, backend)
         left, right = self.factors

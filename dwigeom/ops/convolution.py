@@ -13,8 +13,8 @@ from torch import Tensor
 
 from dwigeom.ops import reference
 
-_BACKENDS = ("auto", "reference", "cpu", "cuda", "tf32")
-_TRITON = ("cuda", "tf32")
+_BACKENDS = ("auto", "reference", "cpu", "cuda", "mixed")
+_TRITON = ("cuda", "mixed")
 
 
 def mvc(
@@ -32,7 +32,7 @@ def mvc(
         stride: the step between windows.
         padding: voxels added at each face.
         backend: "reference", "cpu", "cuda", or "auto" for the fastest on the device of `x`.
-            "tf32" is "cuda" with coarser products, for training in mixed precision.
+            "mixed" is "cuda" with coarser products, for training in mixed precision.
 
     Returns:
         Unit vectors (B, C_out, D′, H′, W′, M), where D′ = ⌊(D + 2·padding − k)/stride⌋ + 1.
@@ -114,7 +114,7 @@ def _stack(weights: list[Tensor]) -> Tensor:
 
 
 def _kernels(backend: str) -> Any:
-    if backend == "tf32":
+    if backend == "mixed":
         passes = ((name, getattr(_kernels("cuda"), name)) for name in ("forward", "backward"))
         return SimpleNamespace(**{name: partial(run, mixed=True) for name, run in passes})
     return import_module(f"dwigeom.ops.{backend}")  # numba and Triton are slow to import
@@ -138,7 +138,7 @@ def _choose(backend: str, device: torch.device) -> str:
 def _cuda_works(backend: str, device: torch.device, dtype: torch.dtype, *sizes: int) -> bool:
     """Compare the kernels with the reference on a small image. Each width compiles its own."""
     groups, outputs, inputs, size = sizes
-    random, slack = torch.Generator().manual_seed(0), 1e-2 if backend == "tf32" else 1e-4
+    random, slack = torch.Generator().manual_seed(0), 1e-2 if backend == "mixed" else 1e-4
     shapes = (1, inputs, 2, 1, 3, size), (groups, outputs, inputs, 3, 3, 3)
     try:
         with (

@@ -18,7 +18,8 @@ from dwigeom.ops import tiles
 from dwigeom.ops.reference import output_shape, stretch_polynomial
 
 _SLABS, _SMALL = 8, 2**22  # an image has that many slabs, or fewer of about this many numbers
-_ROWS = 16  # the most outputs in a tile
+_ROWS = 16  # the most outputs in a tile; mixed precision has room for twice as many
+_LARGEST = 128  # entry of a gradient in mixed precision
 _RUN = 32  # voxels whose gradients of the weights are summed before an atomic add
 # Left to itself, ptxas may spill a few bytes to get down to 128 registers.
 _OPTIONS = {"maxnreg": 255, "num_stages": 1, "enable_fp_fusion": True}
@@ -35,8 +36,9 @@ def tile_of(
 ) -> dict[str, Any]:
     """Size a tile so that its threads hold few enough numbers not to spill."""
     lanes = max(next_power_of_2(size), 16)
-    own = min(next_power_of_2(bases), _ROWS)
-    repeats = min(next_power_of_2(repeats), _ROWS // own)
+    rows = _ROWS * (2 if mixed and lanes <= 64 else 1)
+    own = min(next_power_of_2(bases), rows)
+    repeats = min(next_power_of_2(repeats), rows // own)
     return {
         "RANK": rank,
         "BASES": own,
@@ -45,7 +47,7 @@ def tile_of(
         "LANES": lanes,
         "POLYNOMIAL": tuple(stretch_polynomial(torch.float16 if mixed else dtype).tolist()),
         "MIXED": mixed,
-        "num_warps": 4 if own * repeats == _ROWS or rank else 2,
+        "num_warps": 4 if own * repeats >= _ROWS or rank else min(own * repeats, 2),
     }
 
 
@@ -139,6 +141,9 @@ def backward(
     mixed: bool = False,
 ) -> tuple[Tensor, Tensor]:
     layer = _Layer(x, weights, stride, padding, mixed)
+    if mixed:  # half precision has a narrow range
+        scale = torch.linalg.vector_norm(grad, math.inf).clamp_min(1e-30) / _LARGEST
+        grad = grad / scale
     to_x, to_weights = x.new_zeros(x.shape if wanted else 0), torch.zeros_like(layer.weights)
     for b, first, voxels, unit in layer.slabs(x):
         to_unit = torch.zeros_like(unit) if wanted else None
@@ -148,4 +153,5 @@ def backward(
         if to_unit is not None:
             layer.normalise(x[b], to_unit, first, to_x[b])
     to_weights = to_weights[:, :, : layer.bases, : weights[0, 0].numel()].flatten(1, 2)
-    return to_x, to_weights[:, : layer.outputs].reshape(weights.shape).contiguous()
+    to_weights = to_weights[:, : layer.outputs].reshape(weights.shape).contiguous()
+    return (to_x.mul_(scale), to_weights.mul_(scale)) if mixed else (to_x, to_weights)

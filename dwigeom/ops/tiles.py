@@ -37,14 +37,17 @@ def _repeat(rows, REPEATS: tl.constexpr):
 @triton.jit
 def _product(a, b, MIXED: tl.constexpr):
     TIMES: tl.constexpr = 16 // a.shape[1]
-    if TIMES > 1:  # `tl.dot` wants sums of 16 terms
-        a, b = tl.trans(_repeat(tl.trans(a), TIMES)) * (1 / TIMES), _repeat(b, TIMES)
-    if a.shape[0] < 8 or a.dtype == tl.float64:  # tensor cores would multiply mostly padding
-        return tl.dot(a, b, input_precision="ieee")
+    if a.shape[0] == 1:
+        return tl.sum(tl.trans(a) * b, 0, keep_dims=True)
     else:
-        # Three products in TF32 are about as exact as one in float32. One alone will do only for
-        # training: the sums lie nearly along their bases, and 1e-4 of rounding is left in them.
-        return tl.dot(a, b, input_precision="tf32" if MIXED else "tf32x3")
+        if TIMES > 1:  # `tl.dot` wants sums of 16 terms
+            a, b = tl.trans(_repeat(tl.trans(a), TIMES)) * (1 / TIMES), _repeat(b, TIMES)
+        if a.shape[0] < 8 or a.dtype == tl.float64:  # tensor cores would multiply mostly padding
+            return tl.dot(a, b, input_precision="ieee")
+        elif MIXED:  # only for training: the sums lie nearly along their bases, and lose 1e-4
+            return tl.dot(a.to(tl.float16), b.to(tl.float16))
+        else:  # three products in TF32 are about as exact as one in float32
+            return tl.dot(a, b, input_precision="tf32x3")
 
 
 @triton.jit
@@ -198,6 +201,7 @@ def distribute(
     own, row, _ = _rows(tl.program_id(1), bases, BASES, REPEATS)
     at_points, at_bases = tl.load(offsets + j)[:, None] * LANES + m, (centre + own) * LANES + m
     at_weights = row * taps + j[None, :]
+    real = m < tl.cdiv(size, 4) * 4  # so that one atomic add can take four numbers
 
     totals = (tl.zeros((REPEATS * BASES, TAPS), unit.dtype.element_ty),) * (1 + 2 * RANK)
     # Three products leave no registers for what the loop could work out beforehand.
@@ -215,12 +219,14 @@ def distribute(
         totals = added
         if TO_X:  # the bases first, which frees the registers of the points
             to_cosine = slope * _gather(to_stretch, REPEATS)
+            if MIXED:  # the slope is huge near an antipode
+                to_cosine = tl.clamp(to_cosine, -6e4, 6e4)
             to_base = _product(to_cosine, points, MIXED)
-            tl.atomic_add(to_unit + window + at_bases, to_base, m < size, "relaxed")
+            tl.atomic_add(to_unit + window + at_bases, to_base, real, "relaxed")
             to_points = _product(tl.trans(to_cosine), base, MIXED)
             for g in tl.static_range(1 + 2 * RANK):
                 factor = stretch * tl.load(weights + g * sums * taps + at_weights)
                 to_points += _product(tl.trans(factor), tl.load(given + g * sums * LANES), MIXED)
-            tl.atomic_add(to_unit + window + at_points, to_points, m < size, "relaxed")
+            tl.atomic_add(to_unit + window + at_points, to_points, real, "relaxed")
     for g in tl.static_range(1 + 2 * RANK):
         tl.atomic_add(to_weights + g * sums * taps + at_weights, totals[g], sem="relaxed")

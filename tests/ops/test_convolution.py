@@ -113,8 +113,8 @@ def tensor_cores(monkeypatch):
         return (values.copy().view("uint32") & 0xFFFFE000).view("float32")
 
     def create_dot(self, a, b, total, precision, *_):
-        result = a.data @ b.data
-        if "TF32" in precision.name:
+        result = a.data.astype(total.data.dtype) @ b.data
+        if "TF32" in precision.name and a.data.dtype == "float32":
             p, q = tf32(a.data), tf32(b.data)
             result = p @ q
             if precision.name == "TF32x3":
@@ -133,7 +133,7 @@ def test_cuda_products_are_fine_enough_for_nearly_equal_points(tensor_cores):
     x, weight = problem((1, 16, 3, 3, 3, 45), 16, 3, 0)
     x = torch.rand(45) + 1e-3 * x
     exact = ops.mvc(x.double(), weight.double(), backend="reference")
-    assert error("cuda") < 1e-3 < 0.1 < error("tf32")
+    assert error("cuda") < 1e-3 < 0.1 < error("mixed")
 
 
 @needs_triton
@@ -146,9 +146,9 @@ def test_cuda_in_mixed_precision_is_fine_enough_to_train_on_fodfs(rank, tensor_c
     with torch.no_grad():
         x, layer = model.head[0](model.points(pair)[None]), model.head[1]
     weights = torch.cat([layer.weight[None], layer.factors[:, 0]]).detach()[: 1 + 2 * rank]
-    exact, grad = convolution._kernels("cpu"), torch.randn(1, 16, 2, 2, 1, 45)
+    exact, grad = convolution._kernels("cpu"), 1e-9 * torch.randn(1, 16, 2, 2, 1, 45)
     wanted = exact.forward(x, weights, 1, 0), *exact.backward(grad, x, weights, 1, 0, True)
-    mixed, given = convolution._kernels("tf32"), [t.to(GPU) for t in (grad, x, weights)]
+    mixed, given = convolution._kernels("mixed"), [t.to(GPU) for t in (grad, x, weights)]
     found = mixed.forward(*given[1:], 1, 0), *mixed.backward(*given, 1, 0, True)
     sizes = wanted[0] - wanted[0].mean(1, keepdim=True), *wanted[1:]  # the channels' spread
     errors = [(a.cpu() - b).norm() / c.norm() for a, b, c in zip(found, wanted, sizes, strict=True)]

@@ -25,7 +25,7 @@ from dwigeom.models.segmentation.structures import (
     SIDE_OF,
     shares_of,
 )
-from dwigeom.nn.constants import constant
+from dwigeom.nn.constants import constant, placed
 from dwigeom.nn.tensor_field.basis import angular
 from dwigeom.nn.tensor_field.block import TensorBlock
 from dwigeom.nn.unet import PlainBlock, PooledUNet
@@ -247,7 +247,7 @@ class TensorUNet(StructureNetwork):
 
     def _fields(self, samples: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the kinds, outwards (B, X, Y, Z, 3), and forwards and up (B, places, 3, 2)."""
-        levels = self.unet.encode(samples[..., 0] @ _to_e3nn().to(samples))
+        levels = self.unet.encode(samples[..., 0] @ placed(_to_e3nn(), samples))
         scalars, outwards = self.unet.decode(levels).split(_LAST, -1)
         vectors = levels[-1].flatten(1, 3)[..., self._coarse_vectors].unflatten(-1, (-1, 3))
         return self.head(scalars).log_softmax(-1), _SURE * outwards, self.compass(vectors.mT)

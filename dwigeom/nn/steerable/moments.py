@@ -2,7 +2,7 @@
 
 Ring ρ holds the offsets Δ with ‖Δ‖² = ρ: the centre, 6 faces, 12 edges and 8 corners. Every sum
 here is a product of one-dimensional ones, so no window is ever gathered. That suits a CPU. A GPU
-would spend its time launching them, and takes the same sums as one convolution.
+would spend its time launching them, and takes the many ring sums as one convolution.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -77,24 +77,24 @@ def of_vector(*u: Tensor) -> list[Tensor]:
 
 
 @constant
-def _stencils(sums: Sums, inputs: int, *options: int) -> Tensor:
+def _stencils(sums: Sums, inputs: int) -> Tensor:
     """Return the kernel (outputs, inputs, 3, 3, 3) of some sums: their answer to an impulse."""
     impulses = torch.zeros(inputs, 3, 3, 3, inputs, dtype=torch.float64)
     impulses[:, 1, 1, 1] = torch.eye(inputs)
-    return torch.stack(sums(*impulses, *options)).flip(1, 2, 3).movedim(-1, 1).contiguous()
+    return torch.stack(sums(*impulses)).flip(1, 2, 3).movedim(-1, 1).contiguous()
 
 
-def take(sums: Sums, fields: Sequence[Tensor], keep: slice, *options: int) -> list[Tensor]:
-    """Return `sums(*fields, *options)`, in the slices to `keep` along the first axis."""
+def take(sums: Sums, fields: Sequence[Tensor], keep: slice) -> list[Tensor]:
+    """Return `sums(*fields)`, in the slices to `keep` along the first axis."""
     if fields[0].is_cpu:
-        return [x[keep] for x in sums(*fields, *options)]
-    return convolved(sums, fields, keep, *options)
+        return [x[keep] for x in sums(*fields)]
+    return convolved(sums, fields, keep)
 
 
-def convolved(sums: Sums, fields: Sequence[Tensor], keep: slice, *options: int) -> list[Tensor]:
+def convolved(sums: Sums, fields: Sequence[Tensor], keep: slice) -> list[Tensor]:
     """Do as `take` by one convolution, with the channels and directions as its batch."""
     batch = torch.stack([x.flatten(3).movedim(3, 0) for x in fields], 1)
-    kernel = placed(_stencils(sums, len(fields), *options), batch)
+    kernel = placed(_stencils(sums, len(fields)), batch)
     out = torch.nn.functional.conv3d(batch, kernel, padding=1)[:, :, keep]
     return list(out.movedim(0, -1).unflatten(-1, fields[0].shape[3:]).unbind())
 
@@ -124,8 +124,8 @@ def along(x: Tensor, directions: Tensor, keep: slice, power: int) -> Tensor:
     Those weights make the window's moments up to the fourth the same in every direction.
     """
     total, axes = x.new_zeros(()), combinations_with_replacement(range(3), power)
-    for factors, term in zip(axes, take(monomials, [x], keep, power), strict=True):
+    for factors, term in zip(axes, monomials(x, power), strict=True):
         # Two different axes occur in both orders in the square.
         weight = directions[:, factors].prod(1) * len(set(factors)) / 4 ** len(set(factors))
-        total = torch.addcmul(total, term, weight.repeat(x.shape[3], 1))
+        total = torch.addcmul(total, term[keep], weight.repeat(x.shape[3], 1))
     return total

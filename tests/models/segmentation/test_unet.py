@@ -104,7 +104,7 @@ def test_the_gate_without_a_norm_is_its_formula():
 def test_muons_step_keeps_the_singular_vectors_and_levels_the_values(shape):
     matrix = torch.randn(shape) * torch.logspace(0, -1, shape[1])
     left, _, right = torch.linalg.svd(matrix, full_matrices=False)
-    levelled = left.T @ orthogonalised(matrix) @ right.T
+    levelled = left.T @ orthogonalised(matrix[None])[0] @ right.T
     assert_close(levelled, levelled.diag().diag(), atol=1e-4, rtol=0)
     assert 0.65 < levelled.diag().min() <= levelled.diag().max() < 1.25
 
