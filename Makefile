@@ -7,7 +7,7 @@ PYTEST := -m pytest -n auto --maxprocesses 4 --dist loadfile
 THREADS := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive
 TORCHRUN = OMP_NUM_THREADS=1 $(BIN)/torchrun --nproc-per-node $(PROCESSES) --master-addr 127.0.0.1
 BENCHMARKS := real_pairs known_warps template own_files scaling hcp_size segmentation people unets \
-	manifold_convolution kernel_cost estimates steerable_cost tensor_field_cost \
+	manifold_convolution estimates steerable_cost tensor_field_cost \
 	rotated_functions lesions symmetry capacity
 
 # The chapters read the runs of `make reproduce`, and keep their own unless they are quick to redo.

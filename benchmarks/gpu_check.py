@@ -6,14 +6,12 @@ Without a GPU it runs on the CPU, with everything made small, and the page says 
 """
 
 import argparse
-import faulthandler
 import fcntl
 import json
 import math
 import os
 import platform
 import re
-import signal
 import subprocess
 import sys
 import tempfile
@@ -33,7 +31,7 @@ from typing import Any, NoReturn
 from unittest.mock import patch
 
 import torch
-from harness import machine, write_json
+from harness import RESULTS, machine, write_json
 from miniature import write_cohort
 from study import chosen_from
 from torch.autograd import DeviceType
@@ -142,7 +140,7 @@ def table_1(part: str) -> dict[str, Any]:
         return {key: min(bench.run(*call)[0] for _ in rounds[key]) for key, call in calls.items()}
 
 
-def chapters(name: str) -> None:
+def chapters(name: str) -> dict[str, str]:
     """The chapters' cells as scripts, in the gpu profile"""
     import plotly.io
 
@@ -157,6 +155,7 @@ def chapters(name: str) -> None:
             if not found[1].startswith("%%"):
                 lines = "\n" * text.count("\n", 0, found.start(1))  # for a traceback's numbers
                 exec(compile(lines + found[1], path, "exec"), names)
+    return {"profile": os.environ["DWIGEOM_PROFILE"]}
 
 
 def _chapters_by_cost() -> list[str]:
@@ -215,6 +214,16 @@ def save(folder: Path, results: dict[str, Any]) -> None:
         scratch.write_text("\n".join(lines), "utf-8")
 
 
+def record(results: dict[str, Any]) -> None:
+    """Put the parts in the book's own record, each with its card."""
+    path, facts = RESULTS / "gpu_check.json", setting()
+    parts, card = json.loads(path.read_text())["parts"], {"machine": facts.pop("machine")}
+    for part, result in results.items():
+        details = ("slowest", "output", "busy_seconds", "seconds")
+        parts[part] = card | {key: result[key] for key in result if key not in details}
+    write_json(path, facts | {"parts": parts}, decimals=5)
+
+
 def main() -> None:
     listed = "\n".join(f"  {step.__name__:<9}{step.__doc__}" for step in STEPS)
     parser = argparse.ArgumentParser(
@@ -226,10 +235,10 @@ def main() -> None:
     parser.add_argument("--again", action="store_true", help="also redo parts that have passed")
     parser.add_argument("-o", "--output", type=Path, default=ROOT / "_build", help="a folder")
     parser.add_argument("--part", help=argparse.SUPPRESS)
+    parser.add_argument("--record", action="store_true", help="update dwigeom/recorded")
     chosen = parser.parse_args()
     if chosen.part:
         fcntl.flock(LOCK, fcntl.LOCK_SH)
-        faulthandler.register(signal.SIGUSR2, chain=True)  # says where a part hangs, and ends it
         warnings.filterwarnings("error", ".*kernels failed their check")  # or the reference passes
         print(FIGURES + json.dumps(PARTS[chosen.part](chosen.part.partition("/")[2]) or {}))
         return
@@ -249,6 +258,8 @@ def main() -> None:
             for folder in {kept.parent, chosen.output}:
                 save(folder, results)
             print(f"{running[done]}: {done.result()['verdict']}", flush=True)
+    if chosen.record and HAS_GPU:
+        record(results)
     print(f"Please read {chosen.output / 'gpu-check.md'}, and send it to us.")
     sys.exit(any(results.get(part, {}).get("verdict") != "passed" for part in wanted))
 

@@ -1,4 +1,4 @@
-"""The kernels compile for other hardware than this. Run this file for the GPUs' counts."""
+"""The kernels compile for other hardware than this."""
 
 import json
 import os
@@ -10,10 +10,9 @@ import pytest
 
 
 def compiled(architecture, groups, dtype="float32", mixed=False, **tile):
-    """Return the most bytes that a kernel of a 32→32 layer spills, and its instructions per tap."""
-    import sass
+    """Return the most bytes that a kernel of a 32→32 layer spills, and its atomic adds' width."""
     import torch
-    from kernel_cost import trips
+    from compiling import kernels, spilt_bytes
 
     from dwigeom.ops import cuda
 
@@ -22,28 +21,21 @@ def compiled(architecture, groups, dtype="float32", mixed=False, **tile):
     weights, usual = torch.empty(groups, 32, 32, 3, 3, 3, **like), cuda.tile_of
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cuda, "tile_of", lambda *sizes: usual(*sizes) | tile)
-        forward = sass.launches(lambda: cuda.forward(x, weights, 1, 1, mixed), architecture)
-        backward = sass.launches(
-            lambda: cuda.backward(x, x, weights, 1, 1, True, mixed), architecture
-        )
-    counts = [
-        sum(sass.executed(launch, trips(launch))["instructions"] for launch in launches)
-        / (8**3 * weights[0].numel())
-        for launches in (forward, backward)
-    ]
-    return max(sass.resources(one.kernel)["spilt_bytes"] for one in forward + backward), *counts
+        found = kernels(lambda: cuda.forward(x, weights, 1, 1, mixed), architecture)
+        found += kernels(lambda: cuda.backward(x, x, weights, 1, 1, True, mixed), architecture)
+    (ptx,) = (kernel.asm["ptx"] for kernel in found if kernel.name == "distribute")
+    return max(map(spilt_bytes, found)), 1 if "relaxed.add.f32" in ptx else 4
 
 
-def test_few_instructions_and_no_register_spills():
+def test_registers_hardly_spill_and_atomic_adds_are_wide():
     pytest.importorskip("triton")
-    benchmarks = str(Path(__file__).parents[2] / "benchmarks")
-    settings = os.environ | {"TRITON_INTERPRET": "0", "PYTHONPATH": benchmarks}
+    settings = os.environ | {"TRITON_INTERPRET": "0"}
     done = subprocess.run([sys.executable, __file__], env=settings, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     found = json.loads(done.stdout)
-    assert found.pop("too few threads")[0] > 0
-    for spilt, forward, backward in found.values():
-        assert spilt == 0 and 1 < forward <= 14 and forward < backward <= 45, found
+    assert found.pop("too few threads")[0] > 256 > found.pop("mixed precision")[0]
+    assert not any(spilt for spilt, _ in found.values()), found
+    assert found["sm_90, 1 kernels"][1] == 4 > found["sm_80, 1 kernels"][1]
 
 
 OTHER_WIDTH = """

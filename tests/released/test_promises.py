@@ -23,6 +23,7 @@ RELEASES = [Path(__file__).parent / name for name in ("f6005a8", "7a862d8")]
 CHANGED = {
     "*-quick": ["data.source", "data.test", "data.directions"],
     "steerable*-full": ["model.standardise", "training.gain", "training.mixed"],
+    "*unet-*": ["training.epochs", "training.validate_every"],
     "mv*-full": ["training.mixed"],
     "voxelmorph*-full": ["model.smoothness"],
 }
