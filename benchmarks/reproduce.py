@@ -178,7 +178,7 @@ def _origin(name: str, job: Job) -> dict[str, Any]:
         if cohort.source.startswith("simulated brains") and not viz.is_rehearsal():
             raise InputError("the twenty people could not be fetched, and nothing may stand in")
         settings = asdict(recipe) if job.recipe else asdict(recipe.data)
-        inputs = repr((settings, cohort._digest, cohort.test)).encode()
+        inputs = repr((settings, cohort._contents, cohort.test)).encode()
         facts |= {"data": cohort.source, "voxel_size": recipe.model["voxel_size"]}
         facts |= {"subjects": len(cohort.test), "inputs": hashlib.sha256(inputs).hexdigest()}
     return facts | {"log": hashlib.sha256(_log(tasks.run_folder(name))).hexdigest()}

@@ -24,7 +24,7 @@ for kind in structures.KINDS:
 def scores(model: models.Network, scan: dwigeom.Scan, truth: datasets.Subject) -> dict[str, float]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dwigeom.InputWarning)  # about the thinnest slabs
-        result = dwigeom.segment(scan, model=model)
+        result = dwigeom.segment(scan, model=model, allow_doubtful=True)
     tissue, numbers = truth.tissue, truth.structures
     return {
         "deep": dice(result.structures, numbers),
@@ -47,7 +47,7 @@ def main() -> None:
             turned = scan.moved(geometry.rigid_motion(rotation[0], 0 * middle, middle))
             for name, model in networks.items():
                 found = {"turned, and stood up": scores(model, turned, truth)}
-                with mock.patch.object(segmentation, "upright", lambda *_: np.eye(4)):
+                with mock.patch.object(segmentation, "upright", lambda *_: (np.eye(4), -np.inf)):
                     found["upright"] = scores(model, scan, truth)
                     if split == "test":
                         found["turned"] = scores(model, turned, truth)

@@ -10,13 +10,13 @@ import numpy as np
 
 from dwigeom.cli.arguments import scan_options
 from dwigeom.io import InputError, load
-from dwigeom.io.atomic import check_outputs
 from dwigeom.io.choosing import check_tables_are_free
-from dwigeom.io.conventions import PROGRAMS, tensor_convention
+from dwigeom.io.conventions import PROGRAMS
 from dwigeom.io.errors import warn
 from dwigeom.io.header import Header, check_shape
 from dwigeom.io.images import open_image, read_values
-from dwigeom.io.kinds import check_kind, kind_of, looks_like_labels
+from dwigeom.io.kinds import ORIENTED, check_kind, convention_of, is_scan, kind_of
+from dwigeom.io.ownership import own_files
 from dwigeom.io.reading import scan_inputs
 from dwigeom.io.scan import scan_files
 from dwigeom.io.streamlines import check_streamlines, is_streamlines
@@ -25,12 +25,11 @@ from dwigeom.io.transforms import is_matrix, load_matrix, matrix_file, open_fiel
 if TYPE_CHECKING:
     from dwigeom.warp.chain import Chain
 
-_ORIENTED = {"fod": "fODFs", "tensor": "tensors", "vectors": "vectors"}
-
 
 def _asked(options: Namespace) -> str | None:
     told = "scan" if options.bvals or options.bvecs or options.grad else None
-    asked = {kind for kind in (options.kind, told, options.labels and "plain") if kind}
+    kind = None if options.labels and options.kind == "plain" else options.kind
+    asked = {kind for kind in (kind, told, options.labels and "labels") if kind}
     if len(asked) > 1:
         raise InputError("--kind, --labels and a gradient table disagree on what this image is")
     return asked.pop() if asked else None
@@ -96,8 +95,6 @@ def _chain(options: Namespace, target: Header) -> "Chain":
             grid = Grid(header.shape, header.affine)
             field = Deformation(torch.from_numpy(positions).contiguous(), grid)
         print(f"took {word} for {kind}")
-        if field.determinant().abs().nanmedian() < 0.02:
-            warn(f"{word}: shrinks space to almost nothing; does it hold offsets, not positions?")
         fields.append(field)
     grid = Grid(target.shape, target.affine) if options.grid else fields[-1].grid
     return Chain(fields, grid.respaced(options.voxel_size) if options.voxel_size else grid)
@@ -107,54 +104,45 @@ def _streamlines(options: Namespace, target: Header) -> str:
     if _asked(options) or options.convention or options.voxel_size is not None:
         raise InputError(f"{options.image}: streamlines have no kind, convention or voxel size")
     check_streamlines(options.image, options.output)
-    check_outputs([options.output], [options.image, *_files(options)], force=options.force)
-    from dwigeom.tasks.application import move_streamlines
+    with own_files([options.output], [options.image, *_files(options)], options.force):
+        from dwigeom.tasks.application import move_streamlines
 
-    move_streamlines(options.image, _chain(options, target), options.output)
+        chain = _chain(options, target)
+        move_streamlines(options.image, chain, options.output, options.allow_doubtful)
     return ", moved as streamlines"
 
 
 def _scan(options: Namespace, image: Header, target: Header) -> str:
+    check_kind(image, "scan", options.convention)
     inputs = [*scan_inputs(image.path, **scan_options(options)), *_files(options)]
-    check_outputs(scan_files(options.output), inputs, force=options.force)
-    check_tables_are_free(options.output)
-    from dwigeom.tasks.application import move_scan
+    with own_files(list(scan_files(options.output)), inputs, options.force):
+        check_tables_are_free(options.output)
+        from dwigeom.tasks.application import move_scan
 
-    chain = _chain(options, target)
-    move_scan(load(image.path, **scan_options(options)), chain, options.output)
+        chain, scan = _chain(options, target), load(image.path, **scan_options(options))
+        move_scan(scan, chain, options.output)
     return ", reoriented as a diffusion scan"
 
 
 def _image(options: Namespace, target: Header) -> str:
-    image = open_image(options.image)
+    image, kind = open_image(options.image), _asked(options)
     _check_size(options, target, image.shape[3:])
-    kind = _asked(options) or kind_of(image)
-    check_kind(image, kind, options.convention)
-    if kind == "scan":
+    if kind == "scan" or (not kind and is_scan(image)):
         return _scan(options, image, target)
-    output, *tables = scan_files(options.output)
-    check_outputs([output], [image.path, image.detached, *_files(options)], force=options.force)
-    if len(image.shape) > 3 and any(table.exists() for table in tables):
-        warn(f"{output}: is not a diffusion scan, but a gradient table lies beside it")
-    data, convention = read_values(image), options.convention
-    if not _asked(options) and kind == "plain" and looks_like_labels(image, data):
-        warn(
-            f"{image.path}: looks like labels or a mask, whose values will be blended; "
-            "give --labels to keep them, or --kind plain to silence this"
+    output, *_ = scan_files(options.output)
+    with own_files([output], [image.path, image.detached, *_files(options)], options.force):
+        data = read_values(image)
+        check_kind(image, kind := kind or kind_of(image, data), options.convention)
+        convention = (
+            convention_of(image, data, kind, options.convention) if kind in ORIENTED else ""
         )
-    if len(image.shape) == 5:  # as ITK stores several values in a voxel
-        convention = convention or "ants"
-    if kind == "tensor":
-        convention = tensor_convention(data.reshape(*data.shape[:3], 6), convention, image.path)
-    assumed = "" if convention else " (assumed; see --convention)"
-    convention = convention or "mrtrix"
-    from dwigeom.tasks.application import move_image
+        from dwigeom.tasks.application import move_image
 
-    chain = _chain(options, target)
-    move_image(image, data, "labels" if options.labels else kind, convention, chain, output)
-    if kind not in _ORIENTED:
-        return ", as labels, from the nearest voxel" if options.labels else ", as plain values"
-    return f", reoriented as {_ORIENTED[kind]} in the convention of {PROGRAMS[convention]}{assumed}"
+        chain = _chain(options, target)
+        move_image(image, data, kind, convention, chain, output)
+    if kind in ORIENTED:
+        return f", reoriented as {ORIENTED[kind]} in the convention of {PROGRAMS[convention]}"
+    return ", as labels, from the nearest voxel" if kind == "labels" else ", as plain values"
 
 
 def run(options: Namespace) -> None:

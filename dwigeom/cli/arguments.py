@@ -27,7 +27,8 @@ def scan_options(options: Namespace, role: str = "") -> dict[str, Any]:
     files = {
         key: getattr(options, prefix + key, None) for key in ("bvals", "bvecs", "grad", "mask")
     }
-    return {**files, "b0_threshold": options.b0_threshold, "trust_volumes": options.trust_volumes}
+    rest = ("b0_threshold", "trust_volumes", "trust_gradients")
+    return files | {key: getattr(options, key) for key in rest}
 
 
 def build_parser() -> ArgumentParser:
@@ -43,7 +44,7 @@ def build_parser() -> ArgumentParser:
     info.add_argument("dwi", type=Path, metavar="DWI")
     info.add_argument("--json", action="store_true", help="print JSON, with world directions")
     info.add_argument(
-        "--check-gradients", action="store_true", help="look for a flipped or swapped axis"
+        "--check-gradients", action="store_true", help="say how well the table fits the anatomy"
     )
     _add_scan_options(info)
 
@@ -85,6 +86,7 @@ def build_parser() -> ArgumentParser:
         ("--brain-mask", "the brain that was found"),
     ):
         segment.add_argument(flag, type=Path, metavar="FILE", help=f"also write {what}")
+    segment.add_argument("--lesion", type=Path, metavar="MASK", help="the fifth tissue of --5tt")
     segment.add_argument("--overlay", type=Path, metavar="PNG", help="also draw the labels")
     segment.add_argument("--report", type=Path, metavar="HTML", help="also write a report")
     _add_scan_options(segment)
@@ -103,7 +105,7 @@ def build_parser() -> ArgumentParser:
     apply.add_argument(
         "--kind",
         choices=("scan", "fod", "tensor", "vectors", "plain"),
-        help="how to reorient a 4-D image (default: scans and fODFs are found out)",
+        help="what the image holds, where its file does not show that",
     )
     apply.add_argument(
         "--convention",
@@ -192,6 +194,13 @@ def build_parser() -> ArgumentParser:
         )
         reader.add_argument(
             "--trust-volumes", action="store_true", help="leave out no volume, and even out no gain"
+        )
+        reader.add_argument(
+            "--trust-gradients", action="store_true", help="neither correct nor refuse a table"
+        )
+    for worker in (register, segment, apply, template, evaluate):
+        worker.add_argument(
+            "--allow-doubtful", action="store_true", help="write a result that looks wrong"
         )
     parser.set_defaults(strict=False)
     for reader in (info, register, segment, apply, template, train, evaluate):

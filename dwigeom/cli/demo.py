@@ -6,14 +6,19 @@ import torch
 
 from dwigeom import datasets
 from dwigeom.cli.register import OUTPUTS, summarise, write
-from dwigeom.io.atomic import check_outputs, staged
+from dwigeom.io.atomic import staged
+from dwigeom.io.ownership import own_folder
 from dwigeom.io.scan import scan_files
 from dwigeom.tasks import register
 
 
 def run(options: Namespace) -> None:
-    names = (*OUTPUTS, *scan_files("moving.nii.gz"), *scan_files("fixed.nii.gz"))
-    check_outputs([options.output / name for name in names], force=options.force)
+    scans = map(str, (*scan_files("moving.nii.gz"), *scan_files("fixed.nii.gz")))
+    with own_folder(options.output, "demo", (*OUTPUTS, *scans), force=options.force):
+        _demonstrate(options)
+
+
+def _demonstrate(options: Namespace) -> None:
     subject = datasets.sample()
     print(f"fixed: a {subject.source} brain")
     print("moving: a deformed copy of it, with fresh noise and 24 other directions")

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
+from contextlib import nullcontext
 from itertools import combinations
 from pathlib import Path
 from statistics import mean, stdev
@@ -9,7 +10,7 @@ from typing import Any
 
 from dwigeom import models
 from dwigeom.io import InputError
-from dwigeom.io.atomic import check_outputs
+from dwigeom.io.ownership import own_files
 from dwigeom.models.storage import WEIGHTS_FILE
 from dwigeom.tasks import evaluate, paired_interval
 from dwigeom.training.checkpoints import (
@@ -79,18 +80,19 @@ def run(options: Namespace) -> None:
         options.run,
         *(Path(options.run, name) for name in (WEIGHTS_FILE, CHECKPOINT_FILE, LOG_FILE)),
     ]
-    check_outputs([output] if output else [], inputs, force=options.force)
-    rows = evaluate(
-        options.run,
-        data=options.data,
-        mrregister=not options.no_mrregister,
-        deformations=_named(options.deformations),
-        scans=options.scans,
-        device=options.device,
-        progress=not options.quiet,
-    )
-    if output:
-        write_table(output, rows)
+    with own_files([output], inputs, options.force) if output else nullcontext():
+        rows = evaluate(
+            options.run,
+            data=options.data,
+            mrregister=not options.no_mrregister,
+            deformations=_named(options.deformations),
+            scans=options.scans,
+            allow_doubtful=options.allow_doubtful,
+            device=options.device,
+            progress=not options.quiet,
+        )
+        if output:
+            write_table(output, rows)
     _report(rows)
     if options.scans and all(row["segmented_dice"] is None for row in rows):
         print(f"warped scans: {options.scans}; run TractSeg on each, then this again with --force")

@@ -3,7 +3,8 @@
 import json
 import warnings
 from argparse import Namespace
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -11,30 +12,35 @@ import numpy as np
 from dwigeom.cli.arguments import scan_options
 from dwigeom.io import InputError, InputWarning, Scan, load
 from dwigeom.io.choosing import candidate_tables, choose_table
+from dwigeom.io.coherence import (
+    NO_FIBRES,
+    Axes,
+    GradientCheck,
+    check_gradients,
+    lacks_fibres,
+    with_sound_table,
+)
 from dwigeom.io.errors import recording, warn
 from dwigeom.io.images import open_image
 from dwigeom.io.volumes import lacks_a_head
 
-if TYPE_CHECKING:
-    from dwigeom.signal.coherence import GradientCheck
 
-
-def _examine(options: Namespace) -> tuple[Scan, list[str], "GradientCheck | None"]:
-    scan, check = load(options.dwi, **scan_options(options)), None
+def _examine(options: Namespace) -> tuple[Scan, list[str], GradientCheck | None]:
+    unchecked: dict[str, Any] = {**scan_options(options), "trust_gradients": True}
+    scan = load(options.dwi, **unchecked)
     candidates = candidate_tables(options.dwi, options.bvals, options.bvecs, options.grad)
     tables = [str(file) for file in choose_table(open_image(options.dwi), candidates)[0].files]
+    axes: Axes = "fsl" if len(tables) == 2 else "world"
+    check = check_gradients(scan, axes=axes) if options.check_gradients else None
+    scan = with_sound_table(replace(scan, checked=options.trust_gradients), axes)
     if not options.trust_volumes and lacks_a_head(scan):
         warn(f"{scan.name}: no head stands out from the air, so its volumes were not checked")
+    elif lacks_fibres(scan):
+        warn(f"{scan.name}: {NO_FIBRES}")
     if scan.mask is not None:
         from dwigeom.signal.mask import with_brain  # brings torch
 
         with_brain(scan)
-    if options.check_gradients:
-        from dwigeom.signal import check_gradients
-
-        check = check_gradients(scan, axes="fsl" if len(tables) == 2 else "world")
-        if check.fault:
-            warn(f"{scan.name}: its gradients look wrong: {check.fault}")
     return scan, tables, check
 
 
@@ -54,7 +60,7 @@ def run(options: Namespace) -> None:
 
 
 def _describe(
-    scan: Scan, tables: list[str], check: "GradientCheck | None", doubts: list[str], as_json: bool
+    scan: Scan, tables: list[str], check: GradientCheck | None, doubts: list[str], as_json: bool
 ) -> None:
     verdict, excluded = "doubtful" if doubts else "good", np.flatnonzero(~scan.usable).tolist()
     axes = "".join(nib.aff2axcodes(scan.affine))

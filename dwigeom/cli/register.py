@@ -4,24 +4,23 @@ import math
 from argparse import Namespace
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from dwigeom.cli.arguments import scan_options
 from dwigeom.io import Image, Scan
-from dwigeom.io.atomic import check_outputs, staged
+from dwigeom.io.atomic import staged
 from dwigeom.io.choosing import check_tables_are_free
-from dwigeom.io.errors import warn
 from dwigeom.io.header import HUGE
 from dwigeom.io.images import open_image
+from dwigeom.io.ownership import own_folder
 from dwigeom.io.reading import is_plain, load_any, scan_inputs
 
 if TYPE_CHECKING:
     from dwigeom.tasks import Registration
 
 OUTPUTS = (
-    *("warped.nii.gz", "warped.bval", "warped.bvec"),
     *("deformation.nii.gz", "inverse_deformation.nii.gz", "itk_warp.nii.gz", "jacobian.nii.gz"),
-    *("metrics.json", "report.html"),
+    *("metrics.json", "report.html", "warped.nii.gz", "warped.bval", "warped.bvec"),
 )
 _THINNED = (
     "The fixed scan is large, so its shells were resampled to 24 directions, which hold all that "
@@ -49,14 +48,23 @@ def run(options: Namespace) -> None:
     inputs = [f for role, p in paths.items() for f in scan_inputs(p, **scan_options(options, role))]
     lesions = {key: vars(options)[key] for key in ("moving_lesion", "fixed_lesion")}
     inputs += [open_image(path).path for path in lesions.values() if path]
-    outputs = [options.output / name for name in OUTPUTS]
-    check_outputs(outputs, [*inputs, options.model], force=options.force)
-    if not is_plain(options.moving):
-        check_tables_are_free(outputs[0])
+    if not (plain := is_plain(options.moving)):
+        check_tables_are_free(options.output / "warped.nii.gz")
+    names = OUTPUTS[:-2] if plain else OUTPUTS
+    with own_folder(
+        options.output, "register", names, [*inputs, options.model], force=options.force
+    ):
+        result = _registered(options, lesions)
+        with staged(options.output) as scratch:
+            write(result, scratch)
+    summarise(result, options.output)
+
+
+def _registered(options: Namespace, lesions: dict[str, Any]) -> "Registration":
     with ThreadPoolExecutor(1) as pool:  # the scans are read while torch is imported
         fixed = pool.submit(_fixed, options)
         moving = pool.submit(load_any, options.moving, **scan_options(options, "moving"))
-        from dwigeom.tasks.registration import FIBRES_DISAGREE, register
+        from dwigeom.tasks.registration import register
 
     result = register(
         moving.result(),
@@ -68,19 +76,13 @@ def run(options: Namespace) -> None:
         stiffness=options.stiffness,
         fast=options.fast,
         **lesions,
+        allow_doubtful=options.allow_doubtful,
         device=options.device,
         progress=not options.quiet,
     )
     if _is_huge(options.fixed):
         result.metrics["notes"].append(_THINNED)
-    if FIBRES_DISAGREE in result.metrics["doubts"]:  # the others were given when they arose
-        warn(FIBRES_DISAGREE)
-    with staged(options.output) as scratch:
-        write(result, scratch)
-    if is_plain(options.moving):  # an earlier scan's table must not pass for this image's
-        for table in outputs[1:3]:
-            table.unlink(missing_ok=True)
-    summarise(result, options.output)
+    return result
 
 
 def write(result: "Registration", folder: Path) -> None:

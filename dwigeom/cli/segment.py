@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from dwigeom.cli.arguments import scan_options
-from dwigeom.io import InputError, load, save_image
-from dwigeom.io.atomic import atomic, check_outputs
-from dwigeom.io.images import WRITTEN, stem
+from dwigeom.io import InputError, load
+from dwigeom.io.atomic import atomic
+from dwigeom.io.images import WRITTEN, stem, write_image
+from dwigeom.io.ownership import own_files
 from dwigeom.io.reading import scan_inputs
 
 _IMAGES = ("output", "probabilities", "structures", "5tt", "brain_mask")
@@ -39,7 +40,13 @@ def run(options: Namespace) -> None:
     # A wrong path or header is refused before anything slow.
     inputs = [*scan_inputs(options.dwi, **scan_options(options)), options.model]
     outputs = _outputs(options)
-    check_outputs(outputs.values(), inputs, force=options.force)
+    if options.lesion and not vars(options)["5tt"]:
+        raise InputError("--lesion fills the fifth tissue, so it needs --5tt")
+    with own_files(list(outputs.values()), [*inputs, options.lesion], options.force):
+        _segment(options, outputs)
+
+
+def _segment(options: Namespace, outputs: dict[str, Path]) -> None:
     with ThreadPoolExecutor(1) as pool:  # the scan is read while torch is imported
         reading = pool.submit(load, options.dwi, **scan_options(options))
         from dwigeom.tasks import segment
@@ -47,7 +54,8 @@ def run(options: Namespace) -> None:
 
         scan = reading.result()
     model = {"model": options.model} if options.model else {}
-    result = segment(scan, device=options.device, **model)
+    chosen = {key: vars(options)[key] for key in ("lesion", "allow_doubtful", "device")}
+    result = segment(scan, **chosen, **model)
     images = {
         "output": result.labels,
         "probabilities": result.probabilities,
@@ -61,8 +69,7 @@ def run(options: Namespace) -> None:
         for key in images.keys() & scratch.keys():
             if (image := images[key]) is None:
                 raise InputError(f"{options.model} knows no structures, so leave out --{key}")
-            intent = "label" if key in ("output", "structures") else "none"
-            save_image(scratch[key], image, scan.affine, intent=intent)
+            write_image(scratch[key], image, scan.affine, "plain" if image.ndim == 4 else "labels")
         if options.structures:
             write_table(scratch["volumes"], result.volumes)
         if options.overlay:
@@ -76,6 +83,8 @@ def run(options: Namespace) -> None:
     millilitres = abs(np.linalg.det(scan.affine)) / 1000
     for label, name in enumerate(result.classes, 1):
         print(f"{label} {name}: {(result.labels == label).sum() * millilitres:.0f} ml")
+    if cut := [row["name"] for row in result.volumes if row["ml"] is None]:
+        print(f"cut off, and so only partly in those volumes: {', '.join(cut)}")
     print(f"labels: {options.output}")
     if options.structures:
         print(f"volumes: {outputs['volumes']}")

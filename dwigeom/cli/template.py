@@ -2,7 +2,6 @@
 
 import math
 import os
-import shutil
 from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +15,7 @@ from dwigeom.io import InputError, save_image
 from dwigeom.io.atomic import check_outputs, staged
 from dwigeom.io.choosing import check_tables_are_free
 from dwigeom.io.images import stem
+from dwigeom.io.ownership import own_folder, recorded, remove
 from dwigeom.io.reading import scan_inputs
 
 if TYPE_CHECKING:
@@ -70,35 +70,45 @@ def _write(building: "Template", folder: Path) -> None:
         template.save(scratch / "template.nii.gz")
         save_image(scratch / "mask.nii.gz", np.array(template.mask), template.affine)
         save_template_report(template, metrics, scratch / "report.html")
-    shutil.rmtree(building.work)
+    building.clear()
+    remove([building.work / "plan.json"], folder)
     print(f"template: {folder / 'template.nii.gz'}\nreport: {folder / 'report.html'}")
 
 
 def run(options: Namespace) -> None:
     scans, folder = _scans(options), options.output
     inputs = [file for given in scans.values() for file in scan_inputs(**given)]
-    outputs = [folder / name for name in OUTPUTS]
-    outputs += [folder / name / file for name in scans for file in register.OUTPUTS]
-    # A run that was stopped while it wrote may replace its own files.
-    begun = (folder / WORK / "plan.json").exists()
-    check_outputs(outputs, inputs, force=options.force or begun)
-    check_tables_are_free(outputs[0])
-    if not begun and any((folder / WORK).glob("[!.]*")):
-        raise InputError(f"{folder / WORK}: is in the way of the work; choose another output")
+    names = [*OUTPUTS, *(f"{name}/{file}" for name in scans for file in register.OUTPUTS)]
+    check_outputs([folder / name for name in names], inputs, force=True)
+    for scan in (OUTPUTS[0], *(f"{name}/warped.nii.gz" for name in scans)):
+        check_tables_are_free(folder / scan)
     from dwigeom.tasks.devices import choose_device
     from dwigeom.tasks.template import Template
 
-    device = choose_device(options.device)
-    building = Template(scans, folder / WORK, options.rounds, options.voxel_size, device)
-    building.claim(options.force)
-    if options.only:
-        return building.align(list(scans)[options.only - 1])
+    settings = options.voxel_size, choose_device(options.device), options.allow_doubtful
+    building = Template(scans, folder / WORK, options.rounds, *settings)
+    work: dict[str, Any] = {"origin": building.plan(), "begun": building.begun}
+    work["patience"] = 60 * bool(options.only)  # such jobs start together
+    for found in folder.glob("*/warped.nii.gz"):
+        if found.parent.name not in scans and found not in recorded(folder, "template"):
+            raise InputError(f"{found.parent}: would pass for one of these results; move it away")
+    with own_folder(folder, "template", names, inputs, force=options.force, **work) as resumes:
+        if not options.only:
+            return _build(building, resumes, options)
+    if not resumes:
+        raise InputError(f"{building.work}: has no template to align to yet; run --one-round first")
+    building.align(list(scans)[options.only - 1])  # beside the other such jobs
+
+
+def _build(building: "Template", resumes: bool, options: Namespace) -> None:
+    if not resumes:
+        building.clear()
     while True:
         title = f"round {building.round} of {options.rounds + 1}"
         for name in tqdm(building.names, title, disable=options.quiet) if building.round else ():
             building.align(name)
         if building.in_last_round:
-            return _write(building, folder)
+            return _write(building, options.output)
         building.end_round()
         if options.one_round:
             return print(f"{title} is done")

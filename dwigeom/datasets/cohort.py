@@ -28,9 +28,10 @@ class Cohort:
     test: tuple[str, ...]
     _load: Callable[[str], Subject] = field(repr=False)
     _stamp: Callable[[str], str] = field(repr=False)  # changes whenever that subject does
-    _digest: str = field(default="", repr=False)  # tells folders apart, wherever they are moved
+    _digest: str = field(default="", repr=False)  # tells folders apart by their files' sizes
     _rescan: Callable[[str, np.ndarray, int], Subject] | None = field(default=None, repr=False)
     _repeats: dict[str, str] = field(default_factory=dict, repr=False)  # the same brain, again
+    _contents: str = field(default="", repr=False)  # and by all that their files hold
 
     def __getitem__(self, name: str) -> Subject:
         if name not in (self.reference, *self.train, *self.validation, *self.test):

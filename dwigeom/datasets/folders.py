@@ -14,6 +14,7 @@ from dwigeom.datasets.subject import LazyMaps, Subject
 from dwigeom.io import InputError, load
 from dwigeom.io.atomic import PathLike
 from dwigeom.io.choosing import candidate_tables
+from dwigeom.io.ownership import checksum
 from dwigeom.io.reading import load_directions, load_labels, scan_inputs
 from dwigeom.signal.mask import with_brain
 
@@ -64,8 +65,7 @@ def cohort_of(
     folder: PathLike, found: dict[str, Files], train: int | None, validation: int, test: int
 ) -> Cohort:
     def stamp(name: str) -> str:
-        paths = _inputs(found[name])
-        return repr([(str(p.resolve()), p.stat().st_size, p.stat().st_mtime_ns) for p in paths])
+        return repr([name, *map(checksum, _inputs(found[name]))])
 
     # Weights carry this text and get passed on, so it holds no path.
     source = "scans from an HCP or BIDS folder"
@@ -75,17 +75,21 @@ def cohort_of(
         )
     except InputError as error:
         raise InputError(f"{folder}: {error}") from error
-    faults, digest = [], hashlib.sha256()
+    faults, sizes, contents = [], hashlib.sha256(), hashlib.sha256()
     for name in (cohort.reference, *cohort.test, *cohort.validation, *cohort.train):
         try:
-            sizes = [path.stat().st_size for path in _inputs(found[name])]
-            digest.update(repr((name, sizes)).encode())
+            scan, labels = (
+                _inputs(found[name]),
+                filter(None, (found[name].labels, found[name].lesions)),
+            )
+            sizes.update(repr((name, [path.stat().st_size for path in scan])).encode())
+            contents.update(repr((name, [*map(checksum, (*scan, *labels))])).encode())
         except InputError as error:
             faults.append(str(error))
     if faults:
         more = [f"and {len(faults) - 10} more subjects"] * (len(faults) > 10)
         raise InputError("\n".join(faults[:10] + more))
-    return replace(cohort, _digest=digest.hexdigest()[:16])
+    return replace(cohort, _digest=sizes.hexdigest()[:16], _contents=contents.hexdigest()[:16])
 
 
 def stanford_hardi() -> Subject:

@@ -1,5 +1,6 @@
 """Where a subject's files lie in HCP's own layout and in BIDS, which DIPY's `fetch_hcp` writes."""
 
+import re
 import warnings
 from collections import defaultdict
 from dataclasses import dataclass
@@ -28,6 +29,10 @@ _INSIDE += ("qsiprep", "derivatives/qsiprep")
 _OWN_SPACES = ("", "T1w", "ACPC")  # any other is a template's
 _MASKS = ("dwi/*_desc-brain_mask", "dwi/*_dwi_mask")
 _LABELS = ("anat/*wmparc*", "anat/*aparc+aseg*", "anat/*aparcaseg*", "anat/*aseg*")
+
+# What follows a person's number in the name of a visit: HCA6002236_V1_MR, 100307_retest, s01-ses2.
+_VISIT = r"(v|vis|visit|ses|session|t|tp|time|wave|scan|run|y|year|m|month|fu)[_.-]?\d+[a-z]?"
+_VISIT += r"|ses-\w+|(\d+_)?mr\d?|[37]t|(re)?test|rescan|baseline|bl|followup\d?|pre|post"
 
 
 @dataclass(frozen=True)
@@ -160,11 +165,26 @@ def _bids_subjects(root: Path) -> dict[str, Files]:
     return found
 
 
+def person_of(name: str) -> str:
+    """Return a subject's name without what tells that person's visits apart.
+
+    >>> person_of("HCA6002236_V2_MR"), person_of("100307_retest"), person_of("scan_01")
+    ('HCA6002236', '100307', 'scan_01')
+    """
+    return re.sub(rf"(?i)^(.*?\d[a-z]*)([_.-]({_VISIT}))+$", r"\1", name)
+
+
 def _hcp_subjects(root: Path) -> dict[str, Files]:
     homes = sorted(path.parent for path in root.glob("*/T1w/"))
-    found = {home.name: _hcp_files(home) for home in homes if (home / _HCP_DWI).parent.is_dir()}
+    people = defaultdict[str, list[Path]](list)
+    for home in homes:
+        if (home / _HCP_DWI).parent.is_dir():
+            people[person_of(home.name)].append(home)
+    # One visit for each person, so that nobody is in both the training and the test split.
+    found = {first.name: _hcp_files(first) for first, *_ in people.values()}
+    _mention(root, "of several visits, used", [own[0].name for own in people.values() if own[1:]])
     if found:
-        without = [home.name for home in homes if home.name not in found]
+        without = [home.name for home in homes if not (home / _HCP_DWI).parent.is_dir()]
         _mention(root, "left out, having no Diffusion folder", without)
     return found
 

@@ -41,6 +41,9 @@ def painted_cohort(scan: Scan | PathLike, labels: np.ndarray | PathLike) -> Coho
         raise InputError(f"{where}: too few voxels are labelled to hold some out; label more")
     parts = {"all": labels, "training": labels * ~held, "validation": labels * held}
     digest = hashlib.sha256(np.ascontiguousarray(scan.b0).tobytes() + labels.tobytes()).hexdigest()
+    contents = hashlib.sha256(digest.encode())
+    for part in (scan.affine, scan.bvals, scan.bvecs, brain, *scan.data.T):
+        contents.update(part.tobytes())
     return Cohort(
         "one partly labelled scan",
         "all",
@@ -50,4 +53,5 @@ def painted_cohort(scan: Scan | PathLike, labels: np.ndarray | PathLike) -> Coho
         lambda name: Subject(scan, "real", tissue=parts[name]),
         lambda name: digest + name,
         digest[:16],
+        _contents=contents.hexdigest()[:16],
     )

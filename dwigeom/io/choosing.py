@@ -1,13 +1,12 @@
 """Which gradient table belongs to a scan, where several could."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from dwigeom.io.atomic import PathLike
-from dwigeom.io.errors import InputError, warn
+from dwigeom.io.errors import InputError
 from dwigeom.io.gradients import B0_THRESHOLD, fsl_axes
 from dwigeom.io.header import Header
 from dwigeom.io.images import is_mif, open_image, stem
@@ -15,6 +14,7 @@ from dwigeom.io.tables import find_table, mrtrix_columns, read_fsl, read_numbers
 
 Files = tuple[Path, ...]  # (bvals, bvecs), or an MRtrix table, or the image if it holds its own
 _ROTATED = "eddy_rotated_bvecs"
+_TURN = 6.0  # degrees: more than a correction for motion turns a table on average
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,23 +97,23 @@ def _read(image: Header, files: Files) -> Table:
     return table
 
 
-def _differences(first: Table, second: Table) -> Iterator[str]:
+def _differences(first: Table, second: Table) -> tuple[float, float, float]:
+    """Return the mean angle between directions, the same but for a flip, and the gap in b."""
     with np.errstate(all="ignore"):
-        worlds = [table.vectors @ table.axes.T for table in (first, second)]
-        lengths = [np.linalg.norm(world, axis=1) for world in worlds]
+        lengths = [np.linalg.norm(table.vectors, axis=1) for table in (first, second)]
         # MRtrix writes b-values that already take in the vectors' lengths.
         one, other = (
             t.bvals * np.where(n > 0, n**2, 1)
             for t, n in zip((first, second), lengths, strict=True)
         )
-        cosines = np.abs((worlds[0] * worlds[1]).sum(1)) / lengths[0] / lengths[1]
-        angles = np.degrees(
-            np.arccos(cosines[np.isfinite(cosines) & (one > B0_THRESHOLD)].clip(0, 1))
-        )
-        if angles.max(initial=0) > 0.1:
-            yield f"directions differ by {angles.mean():.2g}° on average"
-        if (gaps := np.abs(one - other)[np.abs(one - other) > 10 + 0.02 * one]).size:
-            yield f"b-values differ by up to {gaps.max():.0f}"
+        ours = first.vectors @ first.axes.T / (lengths[0] * lengths[1])[:, None]
+        used = np.isfinite(ours + second.vectors).all(1) & (one > B0_THRESHOLD)
+    angles = []
+    for signs in (np.ones(3), *(1 - 2 * np.eye(3))):
+        cosines = np.abs((ours[used] * (second.vectors[used] * signs @ second.axes.T)).sum(1))
+        angles.append(np.degrees(np.arccos(cosines.clip(0, 1))).sum() / max(used.sum(), 1))
+    gaps = np.abs(one - other)
+    return angles[0], min(angles), gaps[gaps > 10 + 0.02 * one].max(initial=0)
 
 
 def choose_table(image: Header, candidates: list[Files]) -> tuple[Table, list[str]]:
@@ -133,8 +133,16 @@ def choose_table(image: Header, candidates: list[Files]) -> tuple[Table, list[st
     best, using = tables[0], f"{image.path}: using the table in {tables[0].files[-1].name}"
     doubts = [f"{using}, since another does not fit: {fault}" for fault in faults]
     for other in tables[1:]:
-        if differences := " and ".join(_differences(best, other)):
-            doubts.append(f"{using}, and not that in {other.files[-1].name}; their {differences}")
+        angle, unflipped, gap = _differences(best, other)
+        if gap or unflipped > _TURN:
+            how = f"b-values by up to {gap:.0f}" if gap else f"directions by {angle:.0f}°"
+            raise InputError(
+                f"{image.path}: the tables in {best.files[-1].name} and {other.files[-1].name} "
+                f"differ in their {how}; remove the stale one, or name the one that you mean"
+            )
+        if angle > 0.05:  # the anatomy will settle a flip
+            differ = f"their directions differ by {angle:.2g}° on average"
+            doubts.append(f"{using}, and not that in {other.files[-1].name}; {differ}")
     return best, doubts
 
 
@@ -142,8 +150,10 @@ def check_tables_are_free(output: Path) -> None:
     """Refuse to write a scan whose .bval and .bvec would also pass for another image's."""
     if is_mif(output) or not output.parent.is_dir():
         return
-    if stale := find_table(output, "b", _ROTATED, shared=False):
-        warn(f"{output}: {stale.name} lies beside it, and will be taken for its table; remove that")
+    if stale := find_table(output, "b", shared=False) or rotated_table(output):
+        raise InputError(
+            f"{output}: {stale.name} lies beside it, and would be taken for its table; remove that"
+        )
     for other in output.parent.iterdir():
         try:
             alike = stem(other).name.lower() == stem(output).name.lower()

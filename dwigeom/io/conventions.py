@@ -16,9 +16,9 @@ TENSOR_VOLUMES = {  # which volume holds each entry of the matrix
 
 def axes_of(convention: str, affine: np.ndarray) -> np.ndarray:
     """Return the matrix that takes an image's stored directions to world axes."""
-    if convention == "mrtrix":
-        return np.eye(3)
-    return fsl_axes(affine) if convention == "fsl" else voxel_axes(affine)
+    if convention in ("dipy", "ants"):
+        return voxel_axes(affine)
+    return fsl_axes(affine) if convention == "fsl" else np.eye(3)
 
 
 def dipy_volumes(count: int) -> list[int]:
@@ -33,21 +33,25 @@ def dipy_volumes(count: int) -> list[int]:
     return volumes[:count]
 
 
-def tensor_convention(values: np.ndarray, told: str | None, name: object) -> str:
-    """Check the convention that was `told`, or find it: only the right order is positive."""
+def positive_orders(values: np.ndarray) -> list[str]:
+    """Return the conventions by which most of the tensors (..., 6) are positive."""
     rows = values[np.nan_to_num(values).any(-1)]
     rows = np.nan_to_num(rows[:: len(rows) // 10_000 + 1].astype(np.float64), False, 0, 0, 0)
-    positive = {
-        convention: (np.linalg.eigvalsh(rows[:, volumes])[:, 0] > 0).sum()
-        for convention, volumes in TENSOR_VOLUMES.items()
-    }
-    best = max(positive, key=positive.__getitem__)
-    fitting = [other for other in ("mrtrix", "fsl", "dipy") if positive[other] > len(rows) / 2]
+    return [
+        convention
+        for convention in ("mrtrix", "fsl", "dipy")
+        if (np.linalg.eigvalsh(rows[:, TENSOR_VOLUMES[convention]])[:, 0] > 0).sum() > len(rows) / 2
+    ]
+
+
+def tensor_convention(values: np.ndarray, told: str | None, name: object) -> str:
+    """Check the convention that was `told`, or find it."""
+    fitting = positive_orders(values)
     if told is None and len(fitting) != 1:
         raise InputError(f"{name}: its values do not show a tensor's order; give --convention")
-    if told and fitting and positive[told] < positive[best] / 2:
+    if told and fitting and TENSOR_VOLUMES[told] not in map(TENSOR_VOLUMES.get, fitting):
         raise InputError(
-            f"{name}: is not in {PROGRAMS[told]}'s order, by which {positive[told] / len(rows):.0%}"
-            f" of its tensors are positive; try --convention {best}"
+            f"{name}: is not in {PROGRAMS[told]}'s order, by which few of its tensors are "
+            f"positive; try --convention {fitting[0]}"
         )
-    return told or best
+    return told or fitting[0]

@@ -1,7 +1,7 @@
 """How dwigeom speaks about its input."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -31,3 +31,11 @@ def warn(message: str) -> None:
     for record in _RECORDS.get():
         record.append(message)
     warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def refuse_doubtful(name: object, doubts: Sequence[str], allowed: bool) -> None:
+    """Refuse a result about which there are `doubts`, unless it was asked for all the same."""
+    if doubts and not allowed:
+        raise InputError(f"{name}: {'; '.join(doubts)}. To have it anyway, pass --allow-doubtful")
+    for doubt in doubts:
+        warn(f"{name}: {doubt}")

@@ -26,6 +26,7 @@ class Header:
         backwards: the axes after the third that are stored in reverse.
         table: rows of x y z b that the file carries itself.
         maker: what the program that wrote it says of it, in lower case.
+        holds: what dwigeom marked it as, such as "labels" or "fod dipy".
         doubts: warnings for whoever reads the voxels.
         detached: the file that holds the values, if that is another one.
         packed_from: the byte at which gzip's stream starts; `offset` then counts within that.
@@ -42,6 +43,7 @@ class Header:
     table: np.ndarray | None = None
     intent: str = "none"
     maker: str = ""
+    holds: str = ""
     doubts: tuple[str, ...] = ()
     detached: Path | None = None
     packed_from: int | None = None
@@ -54,6 +56,19 @@ class Header:
     def stored_bytes(self) -> int:
         count = math.prod(self.shape)
         return -(-count // 8) if self.dtype == bool else count * self.dtype.itemsize
+
+
+def unplaced(path: Path, lack: str) -> InputError:
+    return InputError(
+        f"{path}: has {lack}, so left cannot be told from right; convert it again from the "
+        "scanner's files, or copy the header of an image on the same grid"
+    )
+
+
+def in_millimetres(affine: np.ndarray, shape: tuple[int, ...], unit: float) -> np.ndarray:
+    """Convert from a `unit` of so many mm, unless only mm make the image fit in a scanner."""
+    view = unit * max(np.linalg.norm(affine[:3, :3], axis=0) * shape[:3])
+    return np.diag([unit, unit, unit, 1]) @ affine if 1 < view < 2000 else affine
 
 
 def check_affine(affine: np.ndarray, name: object) -> None:

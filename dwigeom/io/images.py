@@ -121,7 +121,22 @@ def read_values(header: Header, dtype: Any = None) -> np.ndarray:
             slab[...] = values * np.float64(slope) + shift if scaled else values
         while header.packed_from is not None and stream.read(2**20):  # the checksum comes last
             pass
+    if header.dtype.name == "int16" and not shift and _has_wrapped(data, slope):
+        warn(f"{header.path}: its values over 32,767 overflowed int16, and were read as unsigned")
+        if data.dtype == np.int16:
+            return data.view(np.uint16)
+        for plane in data.T:
+            plane[plane < 0] += 2**16 * slope
     return data
+
+
+def _has_wrapped(data: np.ndarray, slope: float) -> bool:
+    """Unsigned values that passed the top of int16 crowd at its bottom; true ones, around zero."""
+    if slope <= 0 or data.min() > -(2**14) * slope or data.max() < 2**14 * slope:
+        return False
+    negative = data[data < 0] / slope
+    far, near = ((negative < -(2**14)) & (negative > -32767)).sum(), (negative > -(2**14)).sum()
+    return bool(far > near and len(negative) < 0.3 * np.count_nonzero(data))
 
 
 def load_image(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
@@ -139,8 +154,16 @@ def _packing(file: BinaryIO) -> Any:
 
 
 def write_image(
-    path: PathLike, data: Values, affine: np.ndarray, intent: str, table: np.ndarray | None = None
+    path: PathLike,
+    data: Values,
+    affine: np.ndarray,
+    holds: str = "",
+    intent: str = "none",
+    table: np.ndarray | None = None,
 ) -> None:
+    """Write an image, and mark what it `holds`, so that `apply` need not be told."""
+    holds = "labels" if intent == "label" else holds
+    intent = "label" if holds == "labels" else intent
     ending_of(path, WRITTEN)
     if isinstance(data, np.ndarray) and data.dtype == bool:
         data = data.astype(np.uint8)
@@ -151,9 +174,9 @@ def write_image(
         packing = _packing if _is_gzip(path) else nullcontext
         with part.open("wb") as file, packing(file) as stream:
             if is_mif(path):
-                mif.write(stream, data, np.asarray(affine, np.float64), table)
+                mif.write(stream, data, np.asarray(affine, np.float64), holds, table)
             else:
-                nifti.write(stream, data, affine, intent)
+                nifti.write(stream, data, affine, intent, holds)
         part.replace(scratch)
 
 
@@ -161,4 +184,4 @@ def save_image(
     path: PathLike, data: np.ndarray, affine: np.ndarray, *, intent: str = "none"
 ) -> None:
     """Write an image atomically, in the format that its name says. NIfTI records the `intent`."""
-    write_image(path, data, affine, intent)
+    write_image(path, data, affine, intent=intent)

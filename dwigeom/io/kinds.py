@@ -1,60 +1,106 @@
-"""Telling what a 4-D image holds, since each kind is reoriented in its own way."""
+"""Telling what an image holds, since each kind is resampled and reoriented in its own way."""
+
+import math
 
 import numpy as np
 
 from dwigeom.io.choosing import candidate_tables
-from dwigeom.io.errors import InputError, warn
+from dwigeom.io.conventions import positive_orders, tensor_convention
+from dwigeom.io.errors import InputError
 from dwigeom.io.header import Header
 from dwigeom.io.images import ending_of, read_values
 from dwigeom.io.tables import find_table, read_numbers
 
 HARMONIC_COUNTS = [(order + 1) * (order + 2) // 2 for order in range(2, 17, 2)]
-_GUESSES = {3: "give --kind vectors if they are vectors", 6: "give --kind tensor if it is one"}
+ORIENTED = {"fod": "fODFs", "tensor": "tensors", "vectors": "vectors"}
 
 
-def _looks_like_fodfs(image: Header) -> bool:
+def _take_both_signs(volumes: np.ndarray) -> bool:
+    return bool(((volumes < 0).sum((0, 1, 2)) > 0.1 * (volumes > 0).sum((0, 1, 2))).all())
+
+
+def _looks_like_fodfs(data: np.ndarray) -> bool:
     """An fODF's mean is positive, and each harmonic of order 2 takes both signs over a brain.
 
     That is so of no scan, set of peaks or kurtosis tensor.
     """
-    first = read_values(image, np.float32)[..., :6]
-    below, above = (first < 0).sum((0, 1, 2)), (first > 0).sum((0, 1, 2))
-    partly = np.isnan(first).any(-1) & np.isfinite(first).any(-1)
-    return bool(
-        below[0] < 0.1 * above[0] and (below[1:] > 0.1 * above[1:]).all() and not partly.any()
-    )
+    partly = np.isnan(data[..., :6]).any(-1) & np.isfinite(data[..., :6]).any(-1)
+    is_mean = bool(data[..., 0].any()) and not _take_both_signs(data[..., :1])
+    return is_mean and _take_both_signs(data[..., 1:6]) and not partly.any()
 
 
-def kind_of(image: Header) -> str:
-    """Return "scan", "fod" or, with a warning if it has several volumes, "plain"."""
-    if (volumes := int(np.prod(image.shape[3:]))) == 1:
-        return "plain"
-    if image.table is not None:
-        return "scan"
-    if len(image.shape) == 4:
-        if volumes in HARMONIC_COUNTS[1:] and _looks_like_fodfs(image):  # six may be a tensor
-            return "fod"
-        tables = candidate_tables(image.path)
-        # A table that a whole folder shares need not be this image's.
-        own = find_table(image.path, "bval", "bvals", "b", "eddy_rotated_bvecs", shared=False)
-        if tables and (own or read_numbers(tables[0][0]).size == volumes):
-            return "scan"
-    guess = _GUESSES.get(volumes, "see --kind if they are fODFs, tensors or vectors")
-    warn(
-        f"{image.path}: has no gradient table, so its volumes are not reoriented; {guess}, "
-        "or give --kind plain to silence this"
-    )
-    return "plain"
+def _is_whole(volume: np.ndarray) -> bool:
+    """A header's scaling may leave whole numbers a little off, but small values are not zeros."""
+    return bool((np.abs(volume - volume.round()) <= 1e-2 * np.abs(volume).clip(0, 1)).all())
 
 
-def looks_like_labels(image: Header, data: np.ndarray) -> bool:
-    """Labels and masks are whole numbers, or one number, and most voxels equal their neighbour."""
-    first = np.nan_to_num(data.reshape(*data.shape[:3], -1, order="F")[..., 0])
-    values = first[first != 0]
-    if not values.size or ((values % 1).any() and np.ptp(values) > 0):
+def _looks_like_labels(data: np.ndarray) -> bool:
+    """Labels come in patches, while in a smooth image a neighbour often has the next value."""
+    volumes = (np.nan_to_num(data[..., n]) for n in range(data.shape[3]))
+    volume = next(filter(np.any, volumes), None)
+    if volume is None:
         return False
-    same = max((np.diff(first, axis=axis, append=0) == 0)[first != 0].mean() for axis in range(3))
-    return image.intent == "label" or same > 0.4 or len(np.unique(values)) < 4
+    if not _is_whole(volume):
+        return len(np.unique(volume)) == 2
+    stride, shares = math.ceil((volume.size / 1e6) ** 0.5), []
+    for axis in range(3):
+        lines = np.moveaxis(volume, axis, 0)[:, ::stride, ::stride]
+        ranks = np.unique(lines, return_inverse=True)[1].reshape(lines.shape)
+        steps = np.abs(np.diff(ranks, axis=0))[lines[1:] != 0]
+        shares += [((steps == 0).mean(), (steps == 1).mean())] if steps.size else []
+    same, beside = max(shares, default=(1, 0))
+    return same > 0.7 or same > max(0.15, 2 * beside) or len(np.unique(lines)) < 4
+
+
+def is_scan(image: Header) -> bool:
+    """Tell whether an image has a gradient table. One that a folder shares need not be its own."""
+    if image.holds or len(image.shape) != 4 or image.shape[3] == 1:
+        return False
+    if image.table is not None:
+        return True
+    if image.shape[3] in HARMONIC_COUNTS and _looks_like_fodfs(read_values(image, "f4")):
+        return False
+    if not (tables := candidate_tables(image.path)):
+        return False
+    own = find_table(image.path, "bval", "bvals", "b", "eddy_rotated_bvecs", shared=False)
+    return bool(own) or read_numbers(tables[0][0]).size == image.shape[3]
+
+
+def kind_of(image: Header, data: np.ndarray) -> str:
+    """Return "labels", "plain", "fod" or "tensor" if the file shows that, or our own mark."""
+    data, marked = data.reshape(*data.shape[:3], -1, order="F"), image.holds.partition(" ")[0]
+    count, is_signed = data.shape[3], bool((data[..., :8] < 0).any())
+    if marked in ("plain", *ORIENTED):
+        return marked
+    if count in HARMONIC_COUNTS[1:] and len(image.shape) == 4 and _looks_like_fodfs(data):
+        return "fod"
+    if count == 6 and is_signed and len(positive_orders(data)) == 1:
+        return "tensor"
+    if marked == "labels" or image.intent == "label":
+        return "labels" if _is_whole(np.nan_to_num(data[..., 0])) else "plain"
+    if (count == 1 or not is_signed) and _looks_like_labels(data):
+        return "labels"
+    if count == 1 or (count in (2, 4, 5) and not is_signed):  # too few for anything oriented
+        return "plain"
+    raise InputError(
+        f"{image.path}: has no gradient table, and does not show what its {count} volumes are; "
+        "give its table, or --kind fod, tensor, vectors or plain"
+    )
+
+
+def convention_of(image: Header, data: np.ndarray, kind: str, told: str | None) -> str:
+    """Return the program whose order and axes fODFs, tensors or vectors have."""
+    marked, _, own = image.holds.partition(" ")
+    told = told or (own if marked == kind else None) or ("ants" if data.ndim == 5 else None)
+    if kind == "tensor":
+        return tensor_convention(data.reshape(*data.shape[:3], 6), told, image.path)
+    if told or "mrtrix" in image.maker:
+        return told or "mrtrix"
+    choices = "mrtrix or dipy" if kind == "fod" else "mrtrix, fsl, dipy or ants"
+    raise InputError(
+        f"{image.path}: does not show which program wrote its {ORIENTED[kind]}, and each has "
+        f"other axes; give --convention {choices}"
+    )
 
 
 def check_kind(image: Header, kind: str, convention: str | None) -> None:

@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader, header_dtype
 
-from dwigeom.io.header import Header
+from dwigeom.io.header import Header, unplaced
 
 
 def read_header(stream: BinaryIO, path: Path) -> Header:
@@ -18,5 +18,6 @@ def read_header(stream: BinaryIO, path: Path) -> Header:
     header: Any = MGHHeader(start)
     shape = tuple(map(int, header.get_data_shape()))
     layout = header.get_data_dtype(), DATA_OFFSET, (1, 0), tuple(range(len(shape)))
-    doubts = () if fields["goodRASFlag"] else ("has no transform, so left and right are a guess",)
-    return Header(path, shape, header.get_affine().astype(np.float64), *layout, doubts=doubts)
+    if not fields["goodRASFlag"]:
+        raise unplaced(path, "no transform")
+    return Header(path, shape, header.get_affine().astype(np.float64), *layout)

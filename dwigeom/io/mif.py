@@ -8,7 +8,7 @@ from typing import BinaryIO
 import numpy as np
 
 from dwigeom.io.errors import InputError
-from dwigeom.io.header import MAX_HEADER_BYTES, Header, check_shape
+from dwigeom.io.header import MAX_HEADER_BYTES, Header, check_shape, unplaced
 from dwigeom.io.spill import Values
 
 _KINDS = {"i": "Int", "u": "UInt", "f": "Float"}
@@ -68,18 +68,18 @@ def read_header(stream: BinaryIO, path: Path) -> Header:
     if not np.isfinite([shift, slope]).all():
         raise wrong("scaling")
 
-    affine, doubt = np.eye(4), "has no transform, so left and right are a guess"
-    affine[:3, 3] = spacing * (1 - sizes[:3]) / 2
-    if "transform" in entries:
-        if len(rows := numbers("transform", 4)) < 3 or not (np.abs(rows) < 1e9).all():
-            raise wrong("transform")
-        affine[:3], doubt = rows[:3], ""
+    if "transform" not in entries:
+        raise unplaced(path, "no transform")
+    if len(rows := numbers("transform", 4)) < 3 or not (np.abs(rows) < 1e9).all():
+        raise wrong("transform")
+    affine = np.r_[rows[:3], [[0, 0, 0, 1]]]
     affine[:3, :3] *= spacing
     # The header describes the image before its strides. As for NIfTI, we keep the stored order.
     for axis in np.flatnonzero(np.signbit(layout[:3])):
         affine[:, 3] += affine[:, axis] * (shape[axis] - 1)
         affine[:, axis] *= -1
     axes = [*ranks[:3].argsort(), *range(3, len(shape))]
+    is_mrtrix = "mrtrix_version" in entries  # its commands pass our key on to what they derive
     return Header(
         path,
         tuple(shape[axis] for axis in axes),
@@ -90,11 +90,14 @@ def read_header(stream: BinaryIO, path: Path) -> Header:
         tuple(ranks[axes].argsort().tolist()),
         tuple(axis for axis in axes[3:] if np.signbit(layout[axis])),
         numbers("dw_scheme")[:, :4] if "dw_scheme" in entries else None,
-        doubts=(doubt,) if doubt else (),
+        maker="mrtrix",
+        holds="" if is_mrtrix else entries.get("dwigeom", [""])[-1],
     )
 
 
-def write(stream: BinaryIO, data: Values, affine: np.ndarray, table: np.ndarray | None) -> None:
+def write(
+    stream: BinaryIO, data: Values, affine: np.ndarray, holds: str, table: np.ndarray | None
+) -> None:
     def line(key: str, values: Iterable[object]) -> str:
         return f"{key}: {','.join(map(str, values))}\n"
 
@@ -106,6 +109,7 @@ def write(stream: BinaryIO, data: Values, affine: np.ndarray, table: np.ndarray 
     text += f"datatype: {_KINDS[dtype.kind]}{8 * dtype.itemsize}{'LE' * (dtype.itemsize > 1)}\n"
     text += "".join(line("transform", row) for row in affine[:3] / [*spacing, 1])
     text += "".join(line("dw_scheme", row) for row in (() if table is None else table))
+    text += line("dwigeom", [holds]) * bool(holds)
     offset = (len(text) + 48) // 16 * 16
     stream.write(f"{text}file: . {offset}\nEND\n".encode().ljust(offset, b"\0"))
     for slab in data.T:

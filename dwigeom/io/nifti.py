@@ -1,5 +1,6 @@
 """The NIfTI format, through nibabel."""
 
+import math
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -7,11 +8,12 @@ import nibabel as nib
 import numpy as np
 
 from dwigeom.io.errors import InputError
-from dwigeom.io.header import Header
+from dwigeom.io.header import Header, in_millimetres, unplaced
 from dwigeom.io.spill import Values
 
 FORMS_DISAGREE = "qform and sform disagree; using the sform"
-_OTHER_UNITS = {1: "metres", 3: "micrometres"}
+_MILLIMETRES = {1: 1e3, 3: 1e-3}  # in a metre and in a micrometre, by their codes
+_MARK = "dwigeom: "
 
 
 def _has_qform(header: Any, affine: np.ndarray) -> bool:
@@ -19,6 +21,10 @@ def _has_qform(header: Any, affine: np.ndarray) -> bool:
         return np.allclose(header.get_qform(), affine, atol=0.01)
     except ValueError:  # it is not even a rotation
         return False
+
+
+def _form(shape: tuple[int, ...], dtype: np.dtype) -> str:
+    return f"{dtype.name} x {math.prod(shape[3:])}"
 
 
 def read_header(stream: BinaryIO, path: Path) -> Header:
@@ -31,20 +37,25 @@ def read_header(stream: BinaryIO, path: Path) -> Header:
         raise InputError(f"{path}: does not hold real numbers on a voxel grid")
     affine, doubts = np.array(header.get_best_affine(), dtype=np.float64), []
     if not header["qform_code"] and not header["sform_code"]:
-        doubts.append("has neither qform nor sform, so left and right are a guess")
-    elif header["qform_code"] and not _has_qform(header, affine):
+        raise unplaced(path, "neither qform nor sform")
+    if header["qform_code"] and not _has_qform(header, affine):
+        if (np.linalg.det(affine) < 0) != (header["pixdim"][0] < 0):
+            raise unplaced(path, "a qform and an sform that mirror each other")
         doubts.append(FORMS_DISAGREE)
-    if unit := _OTHER_UNITS.get(int(header["xyzt_units"]) & 7):
-        doubts.append(f"its header gives lengths in {unit}, but they are taken as millimetres")
     shape, (slope, shift) = tuple(map(int, header.get_data_shape())), header.get_slope_inter()
+    if unit := _MILLIMETRES.get(int(header["xyzt_units"]) & 7):
+        affine = in_millimetres(affine, shape, unit)
     offset = max(header.get_data_offset(), int(header["sizeof_hdr"]) + 4)
     layout = header.get_data_dtype(), offset, (slope or 1, shift or 0), tuple(range(len(shape)))
-    maker = b" ".join(header[key].item() for key in ("intent_name", "descrip"))
-    notes = {"intent": header.get_intent()[0], "maker": maker.decode("latin-1").lower()}
+    maker = b" ".join(header[key].item() for key in ("intent_name", "descrip")).decode("latin-1")
+    # Programs copy a header on to what they derive, so the mark counts only with its own shape.
+    holds, _, marked = maker.partition(_MARK)[2].partition(", ")
+    notes = {"intent": header.get_intent()[0], "maker": maker.lower()}
+    notes["holds"] = holds * (marked == _form(shape, header.get_data_dtype()))
     return Header(path, shape, affine, *layout, **notes, doubts=tuple(doubts))
 
 
-def write(stream: BinaryIO, data: Values, affine: np.ndarray, intent: str) -> None:
+def write(stream: BinaryIO, data: Values, affine: np.ndarray, intent: str, holds: str) -> None:
     hollow = np.broadcast_to(data.dtype.type(0), data.shape)
     image = nib.Nifti1Image(hollow, affine, dtype=data.dtype)
     image.set_sform(affine, code="scanner")
@@ -53,6 +64,7 @@ def write(stream: BinaryIO, data: Values, affine: np.ndarray, intent: str) -> No
         image.set_qform(None, code="unknown")  # a qform cannot hold shear
     image.header.set_xyzt_units("mm")
     image.header.set_intent(intent, (3,) if intent == "symmetric matrix" else ())
+    image.header["descrip"] = f"{_MARK}{holds}, {_form(data.shape, data.dtype)}" * bool(holds)
     image.header.set_slope_inter(1, 0)
     image.header.write_to(stream)
     for slab in data.T:

@@ -9,13 +9,14 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from dwigeom.io.errors import InputError
-from dwigeom.io.header import MAX_HEADER_BYTES, Header
+from dwigeom.io.header import MAX_HEADER_BYTES, Header, in_millimetres
 
 _TO_RAS = {
     **dict.fromkeys(["right-anterior-superior", "ras"], (1, 1, 1)),
     **dict.fromkeys(["left-anterior-superior", "las"], (-1, 1, 1)),
     **dict.fromkeys(["left-posterior-superior", "lps"], (-1, -1, 1)),
 }
+_MILLIMETRES = {"": 1, "mm": 1, "cm": 10, "m": 1e3, "um": 1e-3, "micron": 1e-3, "microns": 1e-3}
 
 
 def _fields(stream: BinaryIO, path: Path) -> tuple[dict[str, Any], np.dtype, int]:
@@ -33,20 +34,27 @@ def _fields(stream: BinaryIO, path: Path) -> tuple[dict[str, Any], np.dtype, int
     return fields, dtype, text.tell()
 
 
+def _gradient(numbers: list[float]) -> np.ndarray:
+    """Return a gradient as it is, or the g of a B-matrix ggᵀ given as xx xy xz yy yz zz."""
+    if len(numbers) == 3:
+        return np.array(numbers)
+    matrix = np.reshape(numbers, 6)[[[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
+    return np.linalg.eigh(matrix)[1][:, -1] * max(matrix.trace(), 0) ** 0.5
+
+
 def _table(fields: dict[str, Any], volumes: int, path: Path) -> np.ndarray:
     """Return rows of x y z b along the header's own axes. A vector's length encodes its b-value."""
-    rows: list[list[float]] = []
+    rows: list[np.ndarray] = []
+    kind = "DWMRI_B-matrix" if "DWMRI_B-matrix_0000" in fields else "DWMRI_gradient"
     while len(rows) < volumes:
-        if (key := f"DWMRI_gradient_{len(rows):04d}") not in fields:
+        if (key := f"{kind}_{len(rows):04d}") not in fields:
             raise InputError(f"{path}: its header has no {key}; convert it with DWIConvert")
         repeats = int(fields.get(f"DWMRI_NEX_{len(rows):04d}", 1))
-        rows += [[float(word) for word in fields[key].split()]] * min(max(repeats, 1), volumes)
-    if f"DWMRI_gradient_{len(rows):04d}" in fields:
+        rows += [_gradient(list(map(float, fields[key].split())))] * min(max(repeats, 1), volumes)
+    if f"{kind}_{len(rows):04d}" in fields:
         raise InputError(f"{path}: has {volumes} volumes, but more gradients in its header")
-    lengths = np.linalg.norm(vectors := np.reshape(rows, (len(rows), 3)), axis=1)
-    vectors = vectors @ fields.get(
-        "measurementframe", np.eye(3)
-    )  # pynrrd gives its columns as rows
+    lengths = np.linalg.norm(rows, axis=1)
+    vectors = rows @ fields.get("measurementframe", np.eye(3))  # pynrrd gives its columns as rows
     units = vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-12)
     return np.c_[units, float(fields["DWMRI_b-value"]) * (lengths / max(lengths.max(), 1e-12)) ** 2]
 
@@ -97,10 +105,10 @@ def read_header(stream: BinaryIO, path: Path) -> Header:
     affine[:3] = np.c_[directions[axes[:3]].T, fields.get("spaceorigin", np.zeros(3))]
     affine[:3] *= np.c_[list(signs)]
     shape, order = tuple(sizes[axis] for axis in axes), tuple(axes.argsort().tolist())
-    header = Header(path, shape, affine + 0.0, dtype, 0, (1, 0), order)
-    if units := set(fields.get("spaceunits", ())) - {"mm", ""}:
-        doubt = f"its header gives lengths in {min(units)!r}, but they are taken as millimetres"
-        header = replace(header, doubts=(doubt,))
+    unit = _MILLIMETRES.get(max(fields.get("spaceunits", [""])).lower())
+    if unit is None:
+        raise InputError(f"{path}: its lengths are in an unknown unit; save it again in mm")
+    header = Header(path, shape, in_millimetres(affine + 0.0, shape, unit), dtype, 0, (1, 0), order)
     if "DWMRI_b-value" in fields and len(shape) == 4:
         header = replace(header, table=_table(fields, shape[3], path) * [*signs, 1])
     return _placed(header, fields, end)

@@ -1,6 +1,7 @@
 """The one path from files to a `Scan`."""
 
 import math
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from dwigeom.io.atomic import PathLike
 from dwigeom.io.choosing import candidate_tables, choose_table, rotated_table
+from dwigeom.io.coherence import Axes, with_sound_table
 from dwigeom.io.errors import InputError, recording, warn
 from dwigeom.io.gradients import B0_THRESHOLD, clean_table
 from dwigeom.io.header import Header
@@ -31,8 +33,10 @@ def scan_inputs(path: PathLike, mask: PathLike | None = None, **options: Any) ->
 
 def read_table(
     image: Header, *given: PathLike | None, b0_threshold: float = B0_THRESHOLD
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return a scan's b-values, its world directions and the volumes that they describe."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Axes]:
+    """Return b-values, world directions, the volumes that they describe, and their file's axes."""
+    if image.holds:
+        raise InputError(f"{image.path}: is no diffusion scan, but dwigeom's {image.holds!r}")
     if len(image.shape) != 4:
         raise InputError(
             f"{image.path}: is a {len(image.shape)}-D image of shape {image.shape}, "
@@ -42,7 +46,7 @@ def read_table(
     table, doubts = choose_table(image, candidates)
     rotated = None if any(given) else rotated_table(image.path)
     if rotated and not any(rotated in files for files in candidates):
-        doubts.append(f"{image.path}: {rotated.name} is not used, as no .bval goes with it")
+        raise InputError(f"{image.path}: no .bval goes with {rotated.name}; give both as its table")
     for doubt in doubts:
         warn(doubt)
     source = " and ".join(map(str, table.files))
@@ -50,7 +54,7 @@ def read_table(
     if len(table.files) == 2:
         vectors = vectors @ table.axes.T
         vectors /= np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-12)
-    return values, vectors, kept
+    return values, vectors, kept, "fsl" if len(table.files) == 2 else "world"
 
 
 def load(
@@ -62,6 +66,7 @@ def load(
     *,
     b0_threshold: float = B0_THRESHOLD,
     trust_volumes: bool = False,
+    trust_gradients: bool = False,
 ) -> Scan:
     """Read a diffusion scan, with its directions turned into world axes.
 
@@ -74,6 +79,8 @@ def load(
         b0_threshold: b-values up to this count as b = 0.
         trust_volumes: take each volume for what the table says. Otherwise one that plainly is not
             becomes `excluded`, and runs of different gain are evened out, each with a warning.
+        trust_gradients: take the directions as they are. Otherwise flipped or swapped axes are
+            corrected with a warning, and a table that fits the anatomy in no way is refused.
 
     Raises:
         InputError: naming the file and what is wrong with it.
@@ -82,7 +89,8 @@ def load(
         raise InputError(f"b0_threshold must be 0 or more, not {b0_threshold}")
     with recording() as warnings:
         image = open_image(path)
-        values, vectors, kept = read_table(image, bvals, bvecs, grad, b0_threshold=b0_threshold)
+        given = bvals, bvecs, grad
+        values, vectors, kept, axes = read_table(image, *given, b0_threshold=b0_threshold)
         brain = None if mask is None else _load_mask(mask, image.shape[:3], image.affine)
         data = read_values(image, np.float32)
         for new, old in enumerate(kept):  # in place, one volume at a time, to spare memory
@@ -90,6 +98,7 @@ def load(
                 data[..., new] = np.where(finite, data[..., old], 0)
         scan = Scan(data[..., : len(kept)], image.affine, values, vectors, brain, str(path))
         scan = scan if trust_volumes else screened(scan, kept)
+        scan = with_sound_table(replace(scan, checked=trust_gradients), axes)
     return replace(scan, warnings=tuple(warnings))
 
 
@@ -115,6 +124,22 @@ def load_labels(path: PathLike, shape: tuple[int, ...], affine: np.ndarray) -> n
     if labels.size != np.prod(labels.shape[:3]):
         raise InputError(f"{path}: has shape {labels.shape}, but a mask or label image is 3-D")
     return _nearest(labels.reshape(labels.shape[:3]), own_affine, shape, affine)
+
+
+def lesion_of(given: np.ndarray | PathLike | None, scan: Scan | Image) -> np.ndarray | None:
+    """Return a lesion as booleans on the grid of a masked scan, from an array or any file."""
+    if given is None:
+        return None
+    shape, name = scan.data.shape[:3], f"the lesion of {scan.name}"
+    if isinstance(given, str | os.PathLike):
+        given, name = load_labels(given, shape, scan.affine), str(given)
+        if not (given > 0).any() and (load_image(name)[0] > 0).any():
+            raise InputError(f"{name}: lies outside {scan.name}; give it in that scan's space")
+    if (lesion := np.asarray(given) > 0).shape != shape:
+        raise InputError(f"{name}: has shape {lesion.shape}, but its scan has {shape}")
+    if (share := lesion[scan.mask].mean()) > 0.9:
+        raise InputError(f"{name}: covers {share:.0%} of the brain; a lesion is marked by 1, not 0")
+    return lesion
 
 
 def load_directions(path: PathLike, shape: tuple[int, ...], affine: np.ndarray) -> np.ndarray:

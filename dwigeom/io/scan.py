@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dwigeom.io.atomic import PathLike, staged
+from dwigeom.io.choosing import check_tables_are_free
 from dwigeom.io.errors import InputError
 from dwigeom.io.gradients import Shell, check_table, find_shells, fsl_axes
 from dwigeom.io.header import check_affine
@@ -30,6 +31,8 @@ class Scan:
         excluded: (N,) booleans for volumes that are not what the table says, or None. Fits leave
             them out, and resampling keeps them. Pick or reorder volumes by `only`, to keep them.
         warnings: what `load` warned of, for the results to pass on.
+        checked: whether the directions have been checked against the anatomy, or are vouched for.
+            `register` and `segment` check those of any other scan, as `load` does.
     """
 
     data: np.ndarray
@@ -40,6 +43,7 @@ class Scan:
     name: str = "scan"
     excluded: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
+    checked: bool = False
 
     def __post_init__(self) -> None:
         for field in ("affine", "bvals", "bvecs"):
@@ -126,12 +130,13 @@ def write_scan(
     path: PathLike, data: Values, affine: np.ndarray, bvals: np.ndarray, bvecs: np.ndarray
 ) -> None:
     if is_mif(path):
-        return write_image(path, data, affine, "none", np.c_[bvecs, bvals])
+        return write_image(path, data, affine, table=np.c_[bvecs, bvals])
     vectors = bvecs @ np.linalg.inv(fsl_axes(affine)).T
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-12)
     image, bval, bvec = scan_files(path)
+    check_tables_are_free(image)
     with staged(image.parent) as scratch:
-        write_image(scratch / image.name, data, affine, "none")
+        write_image(scratch / image.name, data, affine)
         np.savetxt(scratch / bval.name, bvals[None], fmt="%.10g")
         np.savetxt(scratch / bvec.name, vectors.T + 0.0, fmt="%.10g")
 

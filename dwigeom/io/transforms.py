@@ -10,7 +10,7 @@ from dwigeom.io.atomic import PathLike
 from dwigeom.io.errors import InputError, warn
 from dwigeom.io.gradients import voxel_axes
 from dwigeom.io.header import Header, check_affine
-from dwigeom.io.images import WRITTEN, ending_of, open_image, read_values, save_image
+from dwigeom.io.images import WRITTEN, ending_of, open_image, read_values, write_image
 from dwigeom.io.nifti import FORMS_DISAGREE
 from dwigeom.io.tables import read_bytes
 
@@ -32,13 +32,13 @@ def is_sheared(affine: np.ndarray) -> bool:
 
 def save_deformation(path: PathLike, positions: np.ndarray, affine: np.ndarray) -> None:
     """Write world `positions` (X, Y, Z, 3) for `mrtransform -warp`."""
-    save_image(path, positions.astype(np.float32, copy=False), affine)
+    write_image(path, positions.astype(np.float32, copy=False), affine, "positions")
 
 
 def save_itk_warp(path: PathLike, positions: np.ndarray, affine: np.ndarray) -> None:
     """Write world `positions` as ITK and ANTs want them: offsets (X, Y, Z, 1, 3) in LPS."""
     offsets = (positions - _voxel_positions(positions.shape, affine)).astype(np.float32)
-    save_image(path, (offsets * _RAS_TO_LPS)[:, :, :, None], affine, intent="vector")
+    write_image(path, (offsets * _RAS_TO_LPS)[:, :, :, None], affine, "offsets", "vector")
 
 
 def open_field(path: PathLike) -> Header:
@@ -73,15 +73,30 @@ def open_field(path: PathLike) -> Header:
     return image
 
 
+def _slope(image: Header, values: np.ndarray) -> np.ndarray:
+    """Return the derivative (3, 3) of the affine map that fits a field's values best."""
+    stride = max(round((values.size / 1e5) ** (1 / 3)), 1)
+    places = stride * np.argwhere(np.isfinite(values[::stride, ::stride, ::stride]).all(-1))
+    design = np.c_[places @ image.affine[:3, :3].T, np.ones(len(places))]
+    return np.linalg.lstsq(design, values[tuple(places.T)].clip(-1e9, 1e9), rcond=None)[0][:3].T
+
+
+def _check_positions(image: Header, values: np.ndarray) -> None:
+    """Positions keep a head's proportions and about its size, and offsets do neither."""
+    slope = _slope(image, values)
+    stretches = np.linalg.svd(slope, compute_uv=False)[: (np.array(image.shape[:3]) > 2).sum()]
+    if stretches.size and (stretches.max() < 0.4 or stretches.min() < 0.2 * stretches.max()):
+        raise InputError(
+            f"{image.path}: as positions it would collapse space, so it holds offsets, whose axes "
+            "it does not show; convert this displacement field with MRtrix's warpconvert"
+        )
+
+
 def _is_spm(image: Header, values: np.ndarray) -> bool:
     """SPM's fields have the shape of ITK's, but hold positions: they keep a head's proportions."""
-    if re.search("mapping|deformation field", image.maker):
-        return True
-    named = re.match("i?y_", image.path.name)
-    places = np.argwhere(np.isfinite(values).all(-1))
-    places = places[:: len(places) // 5000 + 1]
-    design = np.c_[places @ image.affine[:3, :3].T, np.ones(len(places))]
-    slope = np.linalg.lstsq(design, values[tuple(places.T)].clip(-1e9, 1e9), rcond=None)[0][:3].T
+    if image.holds or re.search("mapping|deformation field", image.maker):
+        return not image.holds
+    named, slope = re.match("i?y_", image.path.name), _slope(image, values)
     as_positions = np.linalg.svd(slope, compute_uv=False)
     as_offsets = np.linalg.svd(np.eye(3) + _RAS_TO_LPS[:, None] * slope, compute_uv=False)
     if not (np.linalg.det(slope) > 0 and as_positions[2] > max(0.5, 0.5 * as_positions[0])):
@@ -106,6 +121,8 @@ def read_field(image: Header) -> tuple[np.ndarray, str]:
         is_ras = image.intent == "displacement vector"  # as ITK reads them
         field = _voxel_positions(field.shape, image.affine) + field * (1 if is_ras else _RAS_TO_LPS)
         kind = f"ITK's offsets in {'RAS' if is_ras else 'LPS'}"
+    elif image.holds != "positions":
+        _check_positions(image, field)
     return field.astype(np.float32, copy=False), kind
 
 

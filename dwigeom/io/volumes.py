@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dwigeom.io.errors import warn
+from dwigeom.io.errors import InputError, warn
 from dwigeom.io.gradients import Shell, name_volumes, spans_tensors
 from dwigeom.io.scan import Scan
 
@@ -160,8 +160,7 @@ def screened(scan: Scan, numbers: np.ndarray) -> Scan:
         return scan
     low, high = np.percentile(sample[..., scan.b0_volumes], [1, 99])
     if low < -0.5 * high:
-        warn(f"{scan.name}: is as often negative as a phase image; give the magnitude")
-        return scan
+        raise InputError(f"{scan.name}: is as often negative as a phase image; give the magnitude")
     if (head := _head(sample, main := _main(scan))) is None:
         return scan
     faults, gains = _faults(scan, main, head)
@@ -177,12 +176,12 @@ def screened(scan: Scan, numbers: np.ndarray) -> Scan:
     for fault, volumes in faults.items():
         if not len(volumes):
             continue
-        rest = usable & ~np.isin(np.arange(len(usable)), volumes)
-        enough = (scan.bvals[rest] == 0).any() and spans_tensors(
-            scan.bvecs[rest & (scan.bvals > 0)]
-        )
-        usable = rest if enough else usable
-        fate = "left out of fits" if enough else "kept, since no fit can do without it"
-        each = "each of " * (len(volumes) > 1)
-        warn(f"{scan.name}: {each}{name_volumes(numbers[volumes])} {fault}; {fate}")
+        usable[volumes], each = False, "each of " * (len(volumes) > 1)
+        said = f"{scan.name}: {each}{name_volumes(numbers[volumes])} {fault}"
+        weighted = scan.bvecs[usable & (scan.bvals > 0)]
+        if not ((scan.bvals[usable] == 0).any() and spans_tensors(weighted)):
+            raise InputError(
+                f"{said}, and no fit can do without it; if it is sound, pass --trust-volumes"
+            )
+        warn(f"{said}; left out of fits")
     return scan if usable.all() else replace(scan, excluded=~usable)

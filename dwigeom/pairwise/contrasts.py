@@ -12,7 +12,7 @@ import torch
 from nibabel.affines import apply_affine
 from torch import Tensor
 
-from dwigeom.geometry import Grid
+from dwigeom.geometry import Grid, sample, transform_points
 from dwigeom.io import Image, Scan
 from dwigeom.models.segmentation.unet import tissue_levels, without_spikes
 from dwigeom.pairwise.features import Features, Lesions, check_size
@@ -66,9 +66,7 @@ def _maps(given: Scan | Image, lesion: np.ndarray | None, device: torch.device) 
     """Return a scan's signals and their products, or an image's ranges of brightness."""
     if isinstance(given, Scan):
         found = _cropped(_signals(given, device), given, lesion)
-        plain = found.values
-        rows, columns = torch.triu_indices(3, 3, device=device)
-        values = torch.cat([plain, plain[..., rows] * plain[..., columns]], -1)
+        values = _quadratics(found.values)
     else:
         found = _cropped(_scaled(given, device), given, lesion)
         values = (1 - (6 * found.values - torch.arange(1, 8, device=device)).abs()).relu()
@@ -94,3 +92,31 @@ def extract_contrasts(
 ) -> tuple[Features, Features]:
     """Return the image, and the maps that are to explain it. Both need masks."""
     return _image(moving, lesions[0], device), _maps(fixed, lesions[1], device)
+
+
+def _quadratics(points: Tensor) -> Tensor:
+    rows, columns = torch.triu_indices(3, 3, device=points.device)
+    return torch.cat([points, points[..., rows] * points[..., columns]], -1)
+
+
+def without_shading(image: Features, maps: Features, matrix: Tensor) -> Features:
+    """Divide an aligned image by the smooth gain that its mixture of the maps leaves over.
+
+    From the image alone a coil's shading could not be told from anatomy, such as FA's bright core.
+    """
+    _, points, columns = maps.blurred(5.0, 2.0).samples()
+    points, blurred = transform_points(matrix, points), image.blurred(3.5, 2.0)
+    if (seen := image.known(points) > 0.5).sum() < 1000:  # too little to tell a gain by
+        return image
+    found = sample(blurred.values[..., :1], blurred.grid, points[seen]).double()
+    centre = transform_points(matrix, maps.centre)
+    terms = _quadratics((points[seen] - centre) / _CRANIUM).double()
+    columns = torch.nn.functional.pad(columns[seen], (0, 1), value=1).double()
+    logs, mixture = terms.new_zeros(9, 1), 0 * found
+    for _ in range(5):  # the mixture and the gain together, by Gauss and Newton's steps
+        design = torch.cat([columns, mixture * terms], 1)
+        fit = torch.linalg.pinv(design, rtol=1e-5) @ (found / (terms @ logs).exp())
+        mixture, logs = columns @ fit[:-9], logs + fit[-9:].clamp(-1, 1)
+    everywhere = (image.grid.points(dtype=matrix.dtype, device=matrix.device) - centre) / _CRANIUM
+    gain = (_quadratics(everywhere) @ logs.to(matrix)).clamp(*(terms @ logs).to(matrix).aminmax())
+    return replace(image, values=image.values / torch.cat([gain, 0 * gain], -1).exp())

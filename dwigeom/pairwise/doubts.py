@@ -5,6 +5,7 @@ import torch
 
 from dwigeom.geometry import Grid, sample, transform_points
 from dwigeom.io import Image, Scan
+from dwigeom.io.coherence import NO_FIBRES, lacks_fibres
 from dwigeom.pairwise.schedule import Alignment
 
 # The best loss is above −1 against noise, below −2 for two people, and −5.6 for a scan and itself.
@@ -13,6 +14,11 @@ _UNRELATED, _ALIKE = -1.2, -2.5
 
 def _brain_volume(scan: Scan | Image) -> float:
     return np.array(scan.mask).sum() * abs(np.linalg.det(scan.affine))
+
+
+def lack_of_brain(given: Scan | Image) -> list[str]:
+    """Return a doubt about a scan of noise or of a phantom, which would match another such."""
+    return [NO_FIBRES] * (isinstance(given, Scan) and lacks_fibres(given))
 
 
 def doubts(moving: Scan | Image, fixed: Scan | Image, alignment: Alignment) -> list[str]:

@@ -100,6 +100,18 @@ def find_matrix(
     """Search all poses, and refine the best one level by level, to a matrix (4, 4)."""
     problem = LinearProblem(moving, fixed, SEARCH.spacing)
     matrices = problem.search(SEARCH.evaluations, stage("pose search"))
+    return refined(moving, fixed, matrices, levels, affine, stage)
+
+
+def refined(
+    moving: Features,
+    fixed: Features,
+    matrices: Tensor,
+    levels: Sequence[Level],
+    affine: bool,
+    stage: Stage,
+) -> Tensor:
+    """Refine `matrices` (B, 4, 4) level by level, and return the best one."""
     for level in levels:
         observe = stage(f"{'affine' if affine else 'rigid'} {level.spacing:g} mm")
         problem = LinearProblem(moving, fixed, level.spacing)

@@ -13,7 +13,7 @@ from dwigeom.geometry import Grid, sample, transform_points
 from dwigeom.io import Image, Scan
 from dwigeom.pairwise import linear
 from dwigeom.pairwise.anatomy import Structures, find_structures, without_cavity
-from dwigeom.pairwise.contrasts import extract_contrasts
+from dwigeom.pairwise.contrasts import extract_contrasts, without_shading
 from dwigeom.pairwise.features import Features, Lesions, extract_pair
 from dwigeom.pairwise.flow import refine_flow
 from dwigeom.pairwise.lbfgs import Observer
@@ -214,7 +214,8 @@ def align(
     share = min(source.volume / _WHOLE, target.volume / _WHOLE, 1)
     # The flow takes over from the first linear level, but a slab or a network needs the second.
     steps = linear.LEVELS[:1] if levels and share == 1 and not predict else linear.LEVELS
-    total = sum(x.evaluations for x in (linear.SEARCH, *steps, *levels[bool(predict) :]))
+    linear_steps = steps * (2 if isinstance(moving, Image) else 1)  # again without its shading
+    total = sum(x.evaluations for x in (linear.SEARCH, *linear_steps, *levels[bool(predict) :]))
     losses: dict[str, list[float]] = {}
     with tqdm(total=total, disable=not progress, unit="step") as bar:
 
@@ -234,6 +235,11 @@ def align(
             return None
 
         matrix = linear.find_matrix(source, target, steps, transform != "rigid", stage)
+        if isinstance(moving, Image):
+            source = without_shading(source, target, matrix)
+            matrix = linear.refined(
+                source, target, matrix[None], steps, transform != "rigid", stage
+            )
         found = Alignment(matrix, None, losses, notes)
         if levels:
             guess = predict(matrix) if predict else None

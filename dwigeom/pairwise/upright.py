@@ -23,8 +23,8 @@ def _own_axes(scan: Scan, rotation: Tensor) -> Tensor:
 
 def upright(
     scan: Scan, template: Scan, middle: tuple[float, ...], device: torch.device
-) -> np.ndarray:
-    """Return the rigid motion (4, 4) that brings a masked scan's brain to the template's `middle`.
+) -> tuple[np.ndarray, float]:
+    """Return the rigid motion (4, 4) of a masked scan to the template's `middle`, and its loss.
 
     A small tilt is left, if the voxels then lie along the world axes and need no interpolation.
     A thin slab is taken to stand as its header says.
@@ -33,9 +33,10 @@ def upright(
     goal = torch.tensor(middle, dtype=torch.float64, device=device)
     if (np.ptp(voxels, axis=0) * scan.voxel_size).min() < _THINNEST:
         centre = transform_points(goal.new_tensor(scan.affine), goal.new_tensor(voxels.mean(0)))
-        rotation = goal.new_ones(3).diag()
+        rotation, loss = goal.new_ones(3).diag(), -np.inf
     else:
-        matrix = align(scan, template, "affine", 1.0, device, False).matrix.double()
+        found = align(scan, template, "affine", 1.0, device, False)
+        matrix, loss = found.matrix.double(), min(x[-1] for x in found.losses.values())
         centre, rotation = transform_points(matrix, goal), polar_rotation(matrix[:3, :3], steps=20)
 
     axes = _own_axes(scan, rotation)
@@ -44,4 +45,4 @@ def upright(
     sines = torch.stack([skew[2, 1], skew[0, 2], skew[1, 0]])
     if (sines.abs() <= sines.new_tensor(_TILTS)).all():
         rotation = axes
-    return rigid_motion(rotation.T, goal - centre, centre).numpy(force=True)
+    return rigid_motion(rotation.T, goal - centre, centre).numpy(force=True), loss

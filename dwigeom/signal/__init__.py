@@ -1,7 +1,7 @@
 """What is computed from one scan: attenuation, masks, smoothing, tensors and fODFs."""
 
+from dwigeom.io.coherence import GradientCheck, check_gradients
 from dwigeom.signal.attenuation import attenuation
-from dwigeom.signal.coherence import GradientCheck, check_gradients
 from dwigeom.signal.fodfs import fit_fodfs, root_density
 from dwigeom.signal.mask import brain_mask
 from dwigeom.signal.smoothing import smooth

@@ -38,8 +38,10 @@ def apply_filters(volume: Tensor, filters: list[Tensor]) -> Tensor:
     return result.reshape(-1, *sizes).movedim(0, -1).reshape(*sizes, *volume.shape[3:])
 
 
-def smooth(volume: Tensor, grid: Grid, sigma: float, onto: Grid | None = None) -> Tensor:
-    """Blur `volume` (X, Y, Z, ...) with a Gaussian of standard deviation `sigma` mm.
+def smooth(
+    volume: Tensor, grid: Grid, sigma: float | np.ndarray, onto: Grid | None = None
+) -> Tensor:
+    """Blur `volume` (X, Y, Z, ...) with a Gaussian of `sigma` mm, which may differ by axis.
 
     With `onto`, such as `grid.respaced(6.0)`, the result is interpolated onto that grid.
     Weights are renormalised at the edges, so a constant stays constant.
@@ -47,7 +49,7 @@ def smooth(volume: Tensor, grid: Grid, sigma: float, onto: Grid | None = None) -
 
     def gaussian(offsets: np.ndarray, axis: int) -> np.ndarray:
         mm = np.arange(grid.shape[axis]) * grid.spacing[axis]
-        blur = np.exp(-(((mm[:, None] - mm) / max(sigma, 1e-6)) ** 2) / 2)
+        blur = np.exp(-(((mm[:, None] - mm) / max(np.broadcast_to(sigma, 3)[axis], 1e-6)) ** 2) / 2)
         return (1 - np.abs(offsets)).clip(0) @ (blur / blur.sum(1, keepdims=True))
 
     return apply_filters(volume, axis_filters(grid, onto or grid, gaussian, volume))

@@ -84,7 +84,7 @@ class Comparison:
         def method(_: str, moving: Subject, **options: Any) -> _Result:
             fixed = self.fixed.scan  # read on first use, which is no part of a method's time
             start = time.perf_counter()
-            found = register(moving.scan, fixed, device=self.device, **options)
+            found = register(moving.scan, fixed, allow_doubtful=True, device=self.device, **options)
             return _Result(found.deformation, time.perf_counter() - start, found)
 
         network = partial(method, model=model, whole_flow=isinstance(model, Steerable))

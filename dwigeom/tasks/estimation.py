@@ -126,7 +126,7 @@ def _seconds_per_step(steps: Iterator[Tensor]) -> float:
 
 def _peak_memory() -> int:
     if sys.platform == "win32":
-        import psutil  # accelerate brings it
+        import psutil
 
         return psutil.Process().memory_info().peak_wset
     import resource

@@ -11,11 +11,12 @@ from tqdm import tqdm
 
 from dwigeom import models
 from dwigeom.datasets import Cohort, Subject
+from dwigeom.datasets.layouts import person_of
 from dwigeom.datasets.subject import moved
 from dwigeom.geometry import cube_group, rigid_motion
 from dwigeom.io import InputError
 from dwigeom.io.atomic import PathLike
-from dwigeom.io.errors import warn
+from dwigeom.io.errors import refuse_doubtful
 from dwigeom.tasks.comparison import Comparison
 from dwigeom.tasks.devices import choose_device
 from dwigeom.tasks.scores import mean_angle, score_segmentation
@@ -35,6 +36,7 @@ def evaluate(
     deformations: Mapping[str, PathLike] | None = None,
     scans: PathLike | None = None,
     limit: int | None = None,
+    allow_doubtful: bool = False,
     device: torch.device | str | None = None,
     progress: bool = False,
 ) -> list[dict[str, Any]]:
@@ -58,6 +60,7 @@ def evaluate(
         scans: write each warped scan to this folder, as METHOD/SUBJECT/dwi.nii.gz. Once TractSeg
             has segmented them, another call gives their `segmented_dice`.
         limit: score only this many subjects.
+        allow_doubtful: score subjects that have the names of those it was trained on.
         device: by default CUDA if there is one, else the CPU.
         progress: show a progress bar.
     """
@@ -74,7 +77,7 @@ def evaluate(
     names = cohort.test[:limit]
     if not names:
         raise InputError(f"{run}: its recipe sets no test subjects aside")
-    _warn_unless_held_out(names, cohort, model.provenance, run)
+    refuse_doubtful(run, _leaks(names, model.provenance), allow_doubtful)
 
     registers = isinstance(model, models.RegistrationNetwork)
     if not registers and (deformations or scans):
@@ -95,18 +98,12 @@ def evaluate(
     return [empty | row for row in rows]
 
 
-def _warn_unless_held_out(
-    names: Iterable[str], cohort: Cohort, provenance: dict[str, Any], run: Run | PathLike
-) -> None:
+def _leaks(names: Iterable[str], provenance: dict[str, Any]) -> list[str]:
     subjects = provenance.get("subjects", {})
-    used = {subjects.get("reference"), *subjects.get("train", ()), *subjects.get("validation", ())}
-    seen = sorted(set(names) & used)
-    if seen:
-        warn(f"{', '.join(seen)}: subjects with these names were used in training")
-    elif "files" in provenance and provenance["files"] != cohort._digest:
-        warn(
-            f"{run}: was trained on other files, so these may not be the test subjects it set aside"
-        )
+    used = [subjects.get("reference", ""), *subjects.get("train", ())]
+    people = set(map(person_of, (*used, *subjects.get("validation", ()))))
+    seen = ", ".join(name for name in names if person_of(name) in people)
+    return [f"subjects with these names were used in training: {seen}"] * bool(seen)
 
 
 def _score_voxels(
@@ -125,7 +122,7 @@ def _score_voxels(
         for method, posed in poses.items():
             start = time.perf_counter()
             if isinstance(model, models.SegmentationNetwork):
-                result = segment(posed.scan, model=model, device=device)
+                result = segment(posed.scan, model=model, allow_doubtful=True, device=device)
                 seconds = time.perf_counter() - start
                 scores = _segmentation_scores(result, subject.tissue)
             else:

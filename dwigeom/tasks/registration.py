@@ -18,14 +18,17 @@ from dwigeom import __version__, models
 from dwigeom.geometry import Grid
 from dwigeom.io import Image, InputError, Scan, save_image, save_itk_warp
 from dwigeom.io.atomic import PathLike, staged
-from dwigeom.io.errors import recording, warn
+from dwigeom.io.choosing import check_tables_are_free
+from dwigeom.io.coherence import with_sound_table
+from dwigeom.io.errors import recording, refuse_doubtful, warn
 from dwigeom.io.header import HUGE
-from dwigeom.io.reading import load_any, load_labels
+from dwigeom.io.reading import lesion_of, load_any
 from dwigeom.io.transforms import is_sheared
 from dwigeom.models.registration.base import network_flows
 from dwigeom.models.registration.steerable import Steerable
-from dwigeom.pairwise.doubts import doubts
+from dwigeom.pairwise.doubts import doubts, lack_of_brain
 from dwigeom.pairwise.schedule import Alignment, align
+from dwigeom.signal import smooth
 from dwigeom.signal.mask import with_brain, with_head
 from dwigeom.tasks.application import move_scan
 from dwigeom.tasks.devices import choose_device
@@ -33,9 +36,9 @@ from dwigeom.tasks.scores import Scorer
 from dwigeom.warp import Deformation, resample, resample_scan
 from dwigeom.warp.chain import Chain
 from dwigeom.warp.lifted import Carry, MeanFlow, carry_scan, lifted, then_affine
+from dwigeom.warp.resampling import averaging
 
 METRICS_FORMAT = 1
-FIBRES_DISAGREE = "the fibres still disagree; try `dwigeom info --check-gradients` on both scans"
 _LARGE = 0.25  # GB, before compression: beyond it a scan does not take on an image's finer voxels
 TRANSFORMS = ("rigid", "affine", "nonlinear")
 
@@ -119,7 +122,9 @@ class Registration:
         moving, deformation = self.moving, self._deformation
         if isinstance(moving, Image):
             values = deformation.positions.new_tensor(moving.data)
-            values = resample(values, Grid(values.shape, moving.affine), deformation)
+            own = Grid(values.shape, moving.affine)
+            blur = averaging(own, deformation.grid, self._alignment.matrix[:3, :3])
+            values = resample(smooth(values, own, blur) if blur.any() else values, own, deformation)
             return Image(values.numpy(force=True), self.fixed.affine, name=moving.name)
         if self.whole_flow:
             return carry_scan(moving, self.carry, deformation)
@@ -135,8 +140,7 @@ class Registration:
     @cached_property
     def metrics(self) -> dict[str, Any]:
         """What `metrics.json` holds. `before` and `after` are as in `score_deformation`."""
-        after = self._scorer(self._deformation)
-        doubts = [FIBRES_DISAGREE] * ((after["angle"] or 0) > 28) + self._alignment.doubts
+        doubts = self._alignment.doubts
         return {
             "format": METRICS_FORMAT,
             "dwigeom": __version__,
@@ -146,7 +150,7 @@ class Registration:
             "model": self.model,
             "seconds": self.seconds,
             "before": self._scorer(Deformation(*self._points(self.fixed))),
-            "after": after,
+            "after": self._scorer(self._deformation),
             "matrix": self.matrix.tolist(),
             "losses": self._alignment.losses,
             "notes": self._alignment.notes,
@@ -165,6 +169,8 @@ class Registration:
 
     def save(self, folder: PathLike) -> None:
         """Write what `dwigeom register` writes, but for the report. Old files are replaced."""
+        if isinstance(self.moving, Scan):
+            check_tables_are_free(Path(folder, "warped.nii.gz"))
         # Compression leaves Python free, so each file is written while the next is computed.
         with staged(folder) as scratch, ThreadPoolExecutor(2) as pool:
             positions = self.deformation.positions.numpy(force=True)
@@ -213,22 +219,7 @@ def _image_notes(moving: Scan | Image, fixed: Scan | Image) -> list[str]:
 
 
 def _masked(given: Scan | Image) -> Scan | Image:
-    return with_head(given) if isinstance(given, Image) else with_brain(given)
-
-
-def _lesion(given: np.ndarray | PathLike | None, scan: Scan | Image) -> np.ndarray | None:
-    if given is None:
-        return None
-    shape, name = scan.data.shape[:3], f"the lesion of {scan.name}"
-    if isinstance(given, str | os.PathLike):
-        given, name = load_labels(given, shape, scan.affine), str(given)
-    if (lesion := np.asarray(given) > 0).shape != shape:
-        raise InputError(f"{name}: has shape {lesion.shape}, but its scan has {shape}")
-    if (share := lesion[scan.mask].mean()) > 0.9:
-        raise InputError(f"{name}: covers {share:.0%} of the brain; a lesion is marked by 1, not 0")
-    if not lesion.any():
-        warn(f"{name}: is empty, or lies outside the scan, so nothing was left out")
-    return lesion
+    return with_head(given) if isinstance(given, Image) else with_brain(with_sound_table(given))
 
 
 def register(
@@ -243,6 +234,7 @@ def register(
     fast: bool = False,
     moving_lesion: np.ndarray | PathLike | None = None,
     fixed_lesion: np.ndarray | PathLike | None = None,
+    allow_doubtful: bool = False,
     device: torch.device | str | None = None,
     progress: bool = False,
 ) -> Registration:
@@ -251,7 +243,7 @@ def register(
     The scans may differ in grid, directions and b-values. Between two adults, the deep
     structures that `segment` would find guide the warp too. On a CPU the result is the same on
     every run; a GPU sums gradients in no fixed order, so its results differ a little. A scan
-    without a mask has one estimated. An `InputWarning` says when the result looks failed.
+    without a mask has one estimated. A result that looks failed raises `InputError`.
 
     Args:
         moving: a scan, or a 3-D image of any contrast, with or without its skull; or a path.
@@ -266,6 +258,7 @@ def register(
         moving_lesion: a region that is to pull on nothing, and only follows its surroundings: a
             mask on the scan's grid, or the path of one on any grid.
         fixed_lesion: likewise.
+        allow_doubtful: return such a result, with an `InputWarning`.
         device: by default CUDA if there is one, else the CPU.
         progress: show a progress bar.
     """
@@ -291,8 +284,11 @@ def register(
     start = time.perf_counter()
     with ThreadPoolExecutor(2) as pool:  # SciPy works on one core
         moving, fixed = pool.map(_masked, given)
+        junk = list(pool.map(lack_of_brain, (moving, fixed)))
+    for one, lack in zip((moving, fixed), junk, strict=True):
+        refuse_doubtful(one.name, lack, allow_doubtful)
     with recording() as own:
-        lesions = _lesion(moving_lesion, moving), _lesion(fixed_lesion, fixed)
+        lesions = lesion_of(moving_lesion, moving), lesion_of(fixed_lesion, fixed)
         if is_sheared(fixed.affine):
             warn(f"{fixed.name}: its grid is sheared, so ANTs will not read the warp for ITK")
     said = tuple(dict.fromkeys([*moving.warnings, *fixed.warnings, *own]))
@@ -309,8 +305,8 @@ def register(
         if trained_on := network.provenance.get("data"):
             alignment.notes.append(f"{network.name} was trained on: {trained_on}.")
     name = None if network is None else network.name
-    alignment.doubts = doubts(moving, fixed, alignment)
-    for doubt in alignment.doubts:
-        warn(f"{moving.name}: its registration may have failed: {doubt}")
+    failures = [f"its registration failed: {x}" for x in doubts(moving, fixed, alignment)]
+    refuse_doubtful(moving.name, failures, allow_doubtful)
+    alignment.doubts = [*junk[0], *junk[1], *failures]
     seconds = time.perf_counter() - start
     return Registration(moving, fixed, transform, name, seconds, alignment, whole_flow, said)

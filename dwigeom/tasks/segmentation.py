@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,21 +17,25 @@ from dwigeom import models
 from dwigeom.geometry import Grid, sample
 from dwigeom.io import InputError, Scan, load
 from dwigeom.io.atomic import PathLike
-from dwigeom.io.errors import warn
+from dwigeom.io.coherence import with_sound_table
+from dwigeom.io.errors import refuse_doubtful
+from dwigeom.io.reading import lesion_of
 from dwigeom.models import SegmentationNetwork
 from dwigeom.models.local import describe, network_scan
 from dwigeom.models.segmentation import structures
 from dwigeom.models.segmentation.base import TISSUES
 from dwigeom.models.segmentation.unet import StructureNetwork, without_spikes
+from dwigeom.pairwise.doubts import lack_of_brain
 from dwigeom.pairwise.upright import upright
 from dwigeom.signal import smooth
 from dwigeom.signal.condensing import condensed
 from dwigeom.signal.mask import masked, with_brain
 from dwigeom.tasks.devices import choose_device
+from dwigeom.tasks.volumes import implausible, volumes_of
 
 DEFAULT_MODEL = "unet"
-_ADULT = 0.9, 2.2  # litres of brain, with its fluid
-_LEEWAY = 1.15  # how far a scan may lie beyond the training scans without a warning
+_HUMAN = -1.3  # the loss against the template: real adults have −2.1 to −3.0, and noise over −1
+_LEEWAY = 1.15  # how far a scan may lie beyond the training scans and be accepted
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,42 +66,26 @@ class Segmentation:
         """The brain that was found, with the fluid around it, as booleans (X, Y, Z)."""
         return self.labels > 0
 
-    @property
+    @cached_property
     def volumes(self) -> list[dict[str, Any]]:
-        """A row for each structure, with its `number`, its `name` and its volume in `ml`."""
-        if self.structures is None:
-            return []
-        voxel = float(abs(np.linalg.det(self.scan.affine))) / 1000
-        counts = np.bincount(self.structures.ravel(), minlength=256).tolist()
-        return [
-            {"number": number, "name": name, "ml": round(counts[number] * voxel, 3)}
-            for number, name in sorted(structures.NAMES.items())
-            if number
-        ]
+        """A row for each structure: its `number`, `name`, volume in `ml`, and `seen_ml`.
+
+        The last is what the scan holds of it. If that is not the whole, `ml` is None.
+        """
+        return [] if self.structures is None else volumes_of(self.structures, self.scan)
 
 
 def _unfamiliar(model: SegmentationNetwork, scan: Scan) -> Iterator[str]:
     ranges = model.provenance.get("ranges", {})
     for fact, values in describe(model, scan).items():
         low, high = ranges.get(fact, (0, np.inf))
-        if odd := [value for value in values if not low / _LEEWAY <= value <= high * _LEEWAY]:
+        # Neither finer voxels nor more directions do any harm.
+        least, most = low * ("voxel" not in fact), np.inf if "directions" in fact else high
+        if odd := [value for value in values if not least / _LEEWAY <= value <= most * _LEEWAY]:
             yield (
                 f"its {fact} is {odd[0]:.4g}, but {model.name} was trained on "
-                f"{low:.4g} to {high:.4g}; check the result by eye"
+                f"{low:.4g} to {high:.4g}" + ", the size of a human brain" * ("extent" in fact)
             )
-
-
-def _implausible(volumes: list[dict[str, Any]]) -> Iterator[str]:
-    if not volumes:
-        return
-    litres, left, right = (
-        sum(row["ml"] for row in volumes if row["name"].startswith(side)) / 1000
-        for side in ("", "left", "right")
-    )
-    if not _ADULT[0] < litres < _ADULT[1]:
-        yield f"the brain found has {litres:.2f} litres, but segment is for whole human adults"
-    if abs(left - right) > 0.15 * max(left, right):
-        yield f"the left half has {left:.2f} litres, but the right one {right:.2f}"
 
 
 def _in_ras_order(scan: Scan, order: np.ndarray) -> Scan:
@@ -144,10 +133,8 @@ def _solid(found: Tensor, mask: np.ndarray) -> Tensor:
     return found.new_tensor(brain[mask])
 
 
-def _structures(network: StructureNetwork, scan: Scan, device: torch.device) -> dict[str, Tensor]:
-    """Find the brain within the mask, and give each of its voxels a tissue and a structure."""
-    scan = without_spikes(condensed(scan, network.shells(scan)[0].volumes))
-    scan = scan.moved(upright(scan, network.template_scan(), structures.MIDDLE, device))
+def _structures(network: StructureNetwork, scan: Scan) -> dict[str, Tensor]:
+    """Find the brain within the mask of an upright scan, and give its voxels their structures."""
     grid = network.grid(scan)
     samples = network.features(network.resampled(scan, grid))
     shares = _at_voxels(network.predict(samples, samples.rows > 0), grid, scan, blur=0.65)
@@ -180,17 +167,21 @@ def segment(
     scan: Scan | PathLike,
     *,
     model: SegmentationNetwork | PathLike = DEFAULT_MODEL,
+    lesion: np.ndarray | PathLike | None = None,
+    allow_doubtful: bool = False,
     device: torch.device | str | None = None,
 ) -> Segmentation:
     """Label a raw scan's brain: 1 CSF, 2 subcortical, 3 white and 4 grey matter, and structures.
 
-    The head may lie in any pose. A scan without a mask has one estimated. An `InputWarning` says
-    when the scan is unlike those that the network was trained on.
+    The head may lie in any pose. A scan without a mask has one estimated. One that is no adult's
+    brain, or is unlike the scans that the network was trained on, raises `InputError`.
 
     Args:
         scan: a scan, or the path of one.
         model: a network, or what `models.load` takes. One of your own gives its own classes. Only
             `unet` and `tensor-unet` give structures, and leave out what in a mask is not brain.
+        lesion: a mask, as an array or a path, of what is to be the fifth tissue.
+        allow_doubtful: label such a scan all the same, with an `InputWarning`.
         device: by default CUDA if there is one, else the CPU.
     """
     device = choose_device(device)
@@ -198,19 +189,24 @@ def segment(
     if not isinstance(network, SegmentationNetwork):
         raise InputError(f"{network.name} {network.job}, and cannot segment one")
     network = deepcopy(network).to(device).eval()
-    given = scan if isinstance(scan, Scan) else load(scan)
+    given = with_sound_table(scan) if isinstance(scan, Scan) else load(scan)
 
     # One order of the axes for all files, so that not even rounding depends on how they are stored.
     order = orientations.io_orientation(given.affine)
     scan = _in_ras_order(given, order)
     # A network of structures finds the brain within any mask.
     scan = masked(scan)[0] if isinstance(network, StructureNetwork) else with_brain(scan)
-    for doubt in (doubts := tuple(_unfamiliar(network, scan))):
-        warn(f"{scan.name}: {doubt}")
+    doubts = [*lack_of_brain(scan), *_unfamiliar(network, scan)]
+    refuse_doubtful(scan.name, doubts, allow_doubtful)
     if isinstance(network, StructureNetwork):
         scan = _widened(scan) if given.mask is None else scan
+        simple = without_spikes(condensed(scan, network.shells(scan)[0].volumes))
+        motion, loss = upright(simple, network.template_scan(), structures.MIDDLE, device)
+        unlike = ["it is unlike any human brain"] * (not loss < _HUMAN)
+        refuse_doubtful(scan.name, unlike, allow_doubtful)
+        doubts += unlike
         classes: tuple[str, ...] = TISSUES
-        found = _structures(network, scan, device)
+        found = _structures(network, simple.moved(motion))
     else:
         classes, found = network.classes, _classes(network, scan, device)
 
@@ -227,7 +223,12 @@ def segment(
         for key, values in found.items()
     }
     given = replace(given, mask=as_stored(mask[mask]), warnings=scan.warnings)
-    result = Segmentation(given, classes, **volumes, doubts=doubts)
-    for doubt in (more := tuple(_implausible(result.volumes))):
-        warn(f"{scan.name}: {doubt}")
-    return replace(result, doubts=doubts + more)
+    if (marked := lesion_of(lesion, given)) is not None:
+        if "five_tissues" not in volumes:
+            raise InputError(f"{network.name} gives no five tissues, so leave the lesion out")
+        volumes["five_tissues"][marked] = 0, 0, 0, 0, 1
+    result = Segmentation(given, classes, **volumes, doubts=tuple(doubts))
+    length = max(describe(network, scan)["extent of the brain in mm"])
+    odd = list(implausible(result.volumes, length)) if result.volumes else []
+    refuse_doubtful(scan.name, odd, allow_doubtful)
+    return replace(result, doubts=(*doubts, *odd)) if odd else result

@@ -6,12 +6,12 @@ only picks a scan to start from, and round 1 is affine.
 
 import json
 import math
-import shutil
+import zipfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from statistics import median
+from statistics import median, median_high
 from typing import Any
 
 import numpy as np
@@ -21,16 +21,19 @@ from torch import Tensor
 from dwigeom.geometry import Grid, transform_points
 from dwigeom.io import InputError, Scan, load, save_image
 from dwigeom.io.atomic import atomic, staged
+from dwigeom.io.errors import refuse_doubtful
 from dwigeom.io.header import check_shape
+from dwigeom.io.ownership import checksum, remove
 from dwigeom.io.reading import scan_inputs
 from dwigeom.pairwise.averaging import MeanScan, grid_around, mean_shape
+from dwigeom.pairwise.doubts import lack_of_brain
 from dwigeom.pairwise.schedule import Alignment
 from dwigeom.signal.attenuation import usable_shells
 from dwigeom.signal.mask import with_brain
 from dwigeom.tasks.registration import Registration, register
 from dwigeom.warp import Deformation
 
-WORK_FORMAT = 1
+WORK_FORMAT = 2
 
 
 def _brain(scan: Scan, device: torch.device) -> Tensor:
@@ -38,11 +41,15 @@ def _brain(scan: Scan, device: torch.device) -> Tensor:
     return transform_points(voxels.new_tensor(scan.affine), voxels)
 
 
-def _fingerprint(given: dict[str, Any]) -> list[float]:
-    """Return what changes when a scan's files do, and is the same on every node of a cluster."""
-    facts = [file.stat() for file in scan_inputs(**given)]
-    settings = given["b0_threshold"], given.get("trust_volumes", False)
-    return [*settings, *(x for f in facts for x in (f.st_size, int(f.st_mtime)))]
+def _fingerprint(given: dict[str, Any], version: int) -> list[Any]:
+    """Return what changes when a scan's files do. Format 1 knew only their sizes and dates."""
+    files, settings = scan_inputs(**given), [given["b0_threshold"], given["trust_volumes"]]
+    if version == 1:
+        return [
+            *settings,
+            *(x for f in map(Path.stat, files) for x in (f.st_size, int(f.st_mtime))),
+        ]
+    return [*settings, given["trust_gradients"], *map(checksum, files)]
 
 
 def _save_alignment(path: Path, alignment: Alignment, seconds: float) -> None:
@@ -75,6 +82,7 @@ class Template:
         work: the folder that holds the rounds.
         rounds: how many nonlinear rounds follow the affine one.
         voxel_size: in mm, or None for the median of the scans'.
+        allow_doubtful: whether a scan may stay whose registration looks failed.
     """
 
     scans: dict[str, dict[str, Any]]
@@ -82,6 +90,7 @@ class Template:
     rounds: int
     voxel_size: float | None
     device: torch.device
+    allow_doubtful: bool = False
 
     @cached_property
     def names(self) -> list[str]:
@@ -98,55 +107,66 @@ class Template:
     def in_last_round(self) -> bool:
         return self.round == self.rounds + 1
 
-    def claim(self, force: bool) -> None:
-        """Note what the work is for, and refuse to go on with work that was for something else."""
-        sources = {name: _fingerprint(given) for name, given in self.scans.items()}
-        plan = {"format": WORK_FORMAT, "voxel_size": self.voxel_size, "scans": sources}
-        if (path := self.work / "plan.json").exists():
-            if json.loads(path.read_text()) == plan and self.round <= self.rounds + 1:
-                return
-            if not force:
-                raise InputError(
-                    f"{self.work}: holds work on other scans or with other options; "
-                    "pass --force to start again"
-                )
-            shutil.rmtree(self.work)
-        with atomic(path) as scratch:
-            scratch.write_text(json.dumps(plan))
+    def plan(self, version: int = WORK_FORMAT) -> dict[str, Any]:
+        """Return all that the work depends on."""
+        sources = {name: _fingerprint(self.scans[name], version) for name in self.names}
+        return {"format": version, "voxel_size": self.voxel_size, "scans": sources}
+
+    def begun(self) -> dict[str, Any] | None:
+        """Return the plan of the work that lies there, once that is seen to be sound."""
+        if not self.round:
+            return None
+        try:
+            plan = dict(json.loads((self.work / "plan.json").read_bytes()))
+        except (OSError, ValueError, TypeError) as error:
+            raise InputError(f"{self.work / 'plan.json'}: is missing or damaged") from error
+        if self.round > self.rounds + 1:
+            raise InputError(f"{self.work}: holds more rounds than were asked for")
+        self._last()
+        return self.plan() if plan == self.plan(1) else plan
+
+    def clear(self, rounds: str = "[0-9]*") -> None:
+        """Delete our files of these rounds, and no others."""
+        patterns = (f"{rounds}/{name}" for name in ("template.mif", "mask.mif", "*.npz"))
+        remove([path for pattern in patterns for path in self.work.glob(pattern)], self.work)
 
     def _scan(self, name: str) -> Scan:
         return with_brain(load(**self.scans[name]))
 
     def _last(self) -> Scan:
         folder = self.work / str(self.round)
-        return load(folder / "template.mif", mask=folder / "mask.mif", trust_volumes=True)
+        mask = folder / "mask.mif"
+        return load(folder / "template.mif", mask=mask, trust_volumes=True, trust_gradients=True)
 
     def _file(self, name: str) -> Path:
         return self.work / str(self.round) / f"{name}.npz"
 
     def align(self, name: str) -> None:
         """Do one scan's part of this round, unless it is done."""
-        if not self.round:
-            raise InputError(f"{self.work}: has no template to align to yet; run --one-round first")
-        if not (path := self._file(name)).exists():
-            transform = "affine" if self.round == 1 else "nonlinear"
+        if not zipfile.is_zipfile(path := self._file(name)):
             result = register(
-                self._scan(name), self._last(), transform=transform, device=self.device
+                self._scan(name),
+                self._last(),
+                transform="affine" if self.round == 1 else "nonlinear",
+                allow_doubtful=self.allow_doubtful,
+                device=self.device,
             )
             _save_alignment(path, result._alignment, result.seconds)
 
     def _first(self) -> Scan:
-        """Start from the largest brain, which is the likeliest to be whole."""
+        """Start from the largest brain that is not outsized, as the likeliest to be whole."""
         volumes, sizes, shells = {}, [], []
         for name in self.names:
             scan = self._scan(name)
+            refuse_doubtful(scan.name, lack_of_brain(scan), self.allow_doubtful)
             voxel = abs(np.linalg.det(scan.affine))
             volumes[name] = np.sum(np.array(scan.mask)) * voxel
             sizes.append(math.cbrt(voxel))
             shells.append([shell.b for shell in usable_shells(scan)])
         fewest = [bvals for bvals in shells if len(bvals) == min(map(len, shells))]
         bvals = sorted(fewest)[(len(fewest) - 1) // 2]
-        scan = self._scan(max(volumes, key=volumes.__getitem__))
+        most = 1.5 * median_high(volumes.values())
+        scan = self._scan(max(volumes, key=lambda name: volumes[name] * (volumes[name] < most)))
         grid = grid_around(_brain(scan, self.device), self.voxel_size or round(median(sizes), 2))
         check_shape((*grid.shape, 100 * len(bvals)), "the template")
         mean = MeanScan(grid, [round(b) for b in bvals], self.device)
@@ -175,14 +195,13 @@ class Template:
 
     def end_round(self) -> None:
         """Average the scans, which must all be aligned, and so begin the next round."""
-        old, template = (
-            self.work / str(self.round),
-            self._next()[0] if self.round else self._first(),
-        )
+        old, template = self.round, self._next()[0] if self.round else self._first()
+        with atomic(self.work / "plan.json") as path:
+            path.write_text(json.dumps(self.plan()))
         with staged(self.work / str(self.round + 1)) as scratch:  # the mask moves in first
             save_image(scratch / "mask.mif", np.array(template.mask), template.affine)
             template.save(scratch / "template.mif")
-        shutil.rmtree(old, ignore_errors=True)
+        self.clear(str(old))
 
     def results(self) -> tuple[Scan, Iterator[tuple[str, Registration]]]:
         """End the last round: return the template, and each scan's registration to it in turn."""

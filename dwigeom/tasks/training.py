@@ -1,9 +1,11 @@
 """`train`: from a recipe to weights, and `prepare`, which is its first part."""
 
+import time
 import warnings
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field, replace
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +18,7 @@ from dwigeom.datasets.painted import painted_cohort
 from dwigeom.io import InputError, Scan
 from dwigeom.io.atomic import PathLike, check_outputs
 from dwigeom.io.errors import warn
+from dwigeom.io.ownership import own_folder
 from dwigeom.models.local import LocalNetwork
 from dwigeom.models.segmentation.unet import StructureNetwork
 from dwigeom.models.storage import WEIGHTS_FILE
@@ -25,8 +28,7 @@ from dwigeom.training.checkpoints import (
     EVALUATION_FILE,
     LOG_FILE,
     State,
-    can_resume,
-    claim,
+    identity_in,
 )
 from dwigeom.training.examples import open_cohort
 from dwigeom.training.fresh import Fresh
@@ -213,10 +215,7 @@ def train(
     recipe, cohort = opened(load_recipe(recipe), data, labels, begun)
     subjects = {key: getattr(cohort, key) for key in ("reference", "train", "validation", "test")}
     identity = {"recipe": asdict(recipe), "data": cohort.source, "subjects": subjects}
-    identity |= {"files": cohort._digest} if cohort._digest else {}
-    resume = not force and can_resume(folder, identity)
-    files = [folder / name for name in (CHECKPOINT_FILE, WEIGHTS_FILE, LOG_FILE)]
-    check_outputs(files, force=force or resume)
+    identity |= {"files": cohort._digest, "contents": cohort._contents} if cohort._digest else {}
 
     accelerator = accelerate()
     rank, processes = accelerator.process_index, accelerator.num_processes
@@ -226,14 +225,17 @@ def train(
             "equally; set it to a multiple of their number"
         )
     progress = progress and rank == 0
-    with claim(folder) if rank == 0 else nullcontext(), torch.random.fork_rng(devices=[]):
+    begun_as = partial(identity_in, folder, identity) if not force else lambda: None
+    names, scores = (CHECKPOINT_FILE, WEIGHTS_FILE, LOG_FILE), folder / EVALUATION_FILE
+    owner = own_folder(folder, "train", names, force=force, origin=identity, begun=begun_as)
+    with owner if rank == 0 else nullcontext(bool(begun)) as resume, torch.random.fork_rng([]):
         torch.manual_seed(recipe.training.seed)
         model = recipe.build().to(accelerator.device)
         state = State(folder, identity, model, make_optimiser(model, recipe.training))
         if resume:
             state.restore()
-        elif rank == 0:
-            (folder / EVALUATION_FILE).unlink(missing_ok=True)  # it scored the weights of before
+        else:
+            check_outputs([scores], force=force)
         examples = examples_of(cohort, model, recipe, progress)
         if isinstance(examples, Pairs):
             _share_preparation(examples, data, jobs, accelerator, progress)
@@ -242,6 +244,8 @@ def train(
         accelerator.wait_for_everyone()
         if resume and rank == 0:
             state.export()  # a kill may have come between the checkpoint and these files
+        if rank == 0 and scores.exists() and state.step < recipe.training.steps(examples.epoch)[1]:
+            scores.replace(scores.with_stem(f"evaluation-before-{time.strftime('%Y%m%d-%H%M%S')}"))
         judge = judge_of(examples, recipe)
         Trainer(state, examples, recipe.training, accelerator, judge).fit(progress)
         accelerator.wait_for_everyone()

@@ -1,17 +1,12 @@
 """A run's folder: one checkpoint that holds everything, and the files that are copied out of it."""
 
 import csv
-import json
-import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
-from filelock import FileLock, Timeout
 from torch import Tensor
 
 from dwigeom import models
@@ -36,23 +31,6 @@ def write_table(path: Path, rows: list[dict[str, Any]]) -> None:
         writer.writerow(rows[0].keys())
         for row in rows:
             writer.writerow(cell(value) for value in row.values())
-
-
-@contextmanager
-def claim(folder: Path) -> Iterator[None]:
-    """Keep other runs out of `folder`, and clear away what a killed one was writing."""
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock")
-    try:
-        lock.acquire(timeout=0)
-    except Timeout as error:
-        raise InputError(f"{folder}: another run is training here") from error
-    try:
-        for scratch in folder.glob(".dwigeom-*"):
-            shutil.rmtree(scratch, ignore_errors=True)
-        yield
-    finally:
-        lock.release()
 
 
 @dataclass
@@ -140,20 +118,11 @@ def _unflatten(tensors: dict[str, Tensor]) -> dict[str, dict[str, Tensor]]:
     return groups
 
 
-def can_resume(folder: Path, identity: dict[str, Any]) -> bool:
-    """Tell whether `folder` holds this very run, and refuse it if it holds other results."""
-    path = folder / CHECKPOINT_FILE
-    if not path.exists():
-        return False
-    _, header = read_tensors(path, "checkpoint")
-    saved = header.get("identity", {})
+def identity_in(folder: Path, now: dict[str, Any]) -> dict[str, Any] | None:
+    """Return the recipe and the data of the run that has begun in `folder`, if one has."""
+    if not (path := folder / CHECKPOINT_FILE).exists():
+        return None
+    saved = read_tensors(path, "checkpoint")[1].get("identity", {})
     # Reading the saved recipe again gives it any setting that a later release has added.
     saved["recipe"] = asdict(parse_recipe(saved.get("recipe"), path))
-    for key in identity:
-        if json.dumps(saved.get(key)) != json.dumps(identity[key]):
-            go_on = f"give {path} as the recipe to go on with it, " if key == "recipe" else ""
-            raise InputError(
-                f"{folder}: holds a run that differs in its {key}; "
-                f"{go_on}choose another folder, or pass --force to start again"
-            )
-    return True
+    return {"contents": now.get("contents")} | saved  # an older checkpoint knows only the sizes

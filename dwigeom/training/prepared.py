@@ -18,6 +18,7 @@ from dwigeom.io import InputError, Scan
 from dwigeom.io.atomic import atomic
 from dwigeom.models import RegistrationNetwork
 from dwigeom.models.grids import network_grid, onto_grid
+from dwigeom.pairwise.doubts import doubts, lack_of_brain
 from dwigeom.pairwise.schedule import align
 from dwigeom.signal.mask import masked
 
@@ -79,12 +80,17 @@ class Prepared:
         reference = None if name == self.cohort.reference else self._reference
         subject = self.cohort[name]
         scan = masked(subject.scan)[0]
+        faults = lack_of_brain(scan)
         if reference is None:
             grid = network_grid(scan, self.voxel_size, self.shape)
             matrix = torch.eye(4, dtype=torch.float32, device=self.device)
         else:
             grid = Grid(reference.data.shape, reference.affine)
-            matrix = align(scan, reference, "affine", 1.0, self.device, False).matrix
+            alignment = align(scan, reference, "affine", 1.0, self.device, False)
+            matrix = alignment.matrix
+            faults += [f"its alignment failed: {x}" for x in doubts(scan, reference, alignment)]
+        if faults and subject.source == "real":
+            raise InputError(f"{name}: {'; '.join(faults)}. Mend it, or move it out of the folder")
         arrays = {"affine": grid.affine, "matrix": matrix.double().numpy(force=True)}
         arrays |= _packed(onto_grid(scan, grid, matrix), "")
         if subject._ideal:

@@ -51,7 +51,8 @@ def save_segmentation_report(result: Segmentation, path: PathLike) -> None:
     counts = np.bincount(result.labels.ravel(), minlength=len(colours))[1:]
     millilitres = counts * abs(np.linalg.det(scan.affine)) / 1000
     volumes = _volumes("classes", zip(result.classes, millilitres, strict=True))
-    if parts := [(row["name"], row["ml"]) for row in result.volumes]:
+    names = [row["name"] + ", cut off" * (row["ml"] is None) for row in result.volumes]
+    if parts := list(zip(names, (row["seen_ml"] for row in result.volumes), strict=True)):
         volumes += _volumes("structures", parts)
     legend = [
         f'<span style="border-color: rgb({r:.0f} {g:.0f} {b:.0f})">{escape(name)}</span>'

@@ -29,26 +29,39 @@ def resample(
     return sample(image, grid, deformation.positions, nearest=labels)
 
 
+def averaging(source: Grid, target: Grid, jacobian: Tensor) -> np.ndarray:
+    """Return the blur in mm, on each axis of `source`, that makes its voxels as wide as those read.
+
+    `jacobian` is the mean of the pull-back's. Voxels that grow by under a quarter need none.
+    """
+    edges = jacobian.nan_to_num().numpy(force=True) @ target.affine[:3, :3]
+    widths = np.linalg.norm(np.linalg.solve(source.affine[:3, :3], edges), axis=1)
+    return np.where(widths > 1.26, source.spacing * (np.abs(widths**2 - 1) / 12) ** 0.5, 0)
+
+
 def resample_scan(
-    scan: Scan, deformation: Deformation, *, reorient: bool = True, blur: float = 0.0
+    scan: Scan, deformation: Deformation, *, reorient: bool = True, blur: float | None = None
 ) -> Scan:
     """Pull a scan onto the deformation's grid, and turn its signal with the tissue.
 
     Each voxel turns by the rotation R in its Jacobian (finite strain): S′(p, g) = S(φ(p), Rg).
     The mean of R turns the gradient table, which is exact. What is left turns the harmonic fit
     of each shell; the residual of the fit is kept, so that the identity changes nothing.
-    Intensities are not scaled by the change in volume. For a coarser grid, `blur` first smooths
-    each volume over that many mm, so that no voxel is skipped.
+    Volumes that lie on no shell follow a tensor's fit instead. Intensities are not scaled by the
+    change in volume. Each volume is first smoothed over `blur` mm, by default as far as a coarser
+    grid needs to skip no voxel.
     """
     grid = Grid(scan.data.shape, scan.affine)
     if not (inside := grid.contains(deformation.positions)).any():
         raise InputError(f"{scan.name}: {WHOLLY_OUTSIDE}")
-    bvecs, turn = scan.bvecs, None
+    bvecs, turn, widths = scan.bvecs, None, np.full(3, blur or 0)
+    if reorient or blur is None:
+        mean = (jacobian := deformation.jacobian())[inside].nanmean(0)
+        widths = averaging(grid, deformation.grid, mean) if blur is None else widths
     if reorient:
-        jacobian = deformation.jacobian()
-        overall = table_rotation(scan, jacobian[inside].nanmean(0))
+        overall = table_rotation(scan, mean)
         bvecs, turn = bvecs @ overall.numpy(force=True), (overall, jacobian)
-    data, mask = pull_signal(scan, deformation.positions, turn, blur), None
+    data, mask = pull_signal(scan, deformation.positions, turn, widths), None
     if scan.mask is not None:
         share = resample(data.new_tensor(scan.mask.copy()), grid, deformation)
         mask = (share > 0.5).numpy(force=True)
@@ -61,6 +74,7 @@ def resample_scan(
         scan.name,
         scan.excluded,
         scan.warnings,
+        scan.checked,
     )
 
 
@@ -74,7 +88,7 @@ def table_rotation(scan: Scan, mean_jacobian: Tensor) -> Tensor:
 
 
 def pull_signal(
-    scan: Scan, positions: Tensor, turn: tuple[Tensor, Tensor] | None, blur: float = 0.0
+    scan: Scan, positions: Tensor, turn: tuple[Tensor, Tensor] | None, blur: np.ndarray
 ) -> Tensor:
     """Read a scan at `positions` (..., 3). `turn` is the table's rotation and the Jacobians."""
     grid = Grid(scan.data.shape, scan.affine)
@@ -84,7 +98,7 @@ def pull_signal(
     for first in range(0, len(signal), 8):  # in blocks, so that a large scan is never copied whole
         block = np.require(scan.data[..., first : first + 8].T, np.float32, ["C", "W"])
         volumes = torch.from_numpy(block).to(positions).permute(3, 2, 1, 0)
-        volumes = smooth(volumes, grid, blur) if blur else volumes
+        volumes = smooth(volumes, grid, blur) if blur.any() else volumes
         signal[first : first + 8] = sample(volumes, grid, points, outside="border").T
     if turn:
         overall, jacobian = turn
@@ -100,21 +114,39 @@ def _turn_signal(
     signal: Tensor, scan: Scan, bvecs: np.ndarray, undo: Tensor, jacobian: Tensor
 ) -> None:
     """Turn `signal` (N, P) in place by what remains of each Jacobian after the rotation `undo`."""
-    fits = []
+    fits, rest = [], scan.usable & (scan.bvals > 0)
     for shell in scan.shells:
-        if not spans_tensors(bvecs[shell.volumes]):
-            continue  # too few directions to say how the signal varies between them
-        directions = signal.new_tensor(bvecs[shell.volumes])
-        order = stable_order(len(directions))
-        volumes = torch.tensor(shell.volumes, device=signal.device)
-        fits.append((volumes, fit_matrix(directions, order, 1e-5), harmonics(directions, order)))
+        if spans_tensors(bvecs[shell.volumes]) and np.ptp(scan.bvals[shell.volumes]) < shell.b / 4:
+            directions = signal.new_tensor(bvecs[shell.volumes])
+            order, rest[shell.volumes] = stable_order(len(directions)), False
+            volumes = torch.tensor(shell.volumes, device=signal.device)
+            fits.append(
+                (volumes, fit_matrix(directions, order, 1e-5), harmonics(directions, order))
+            )
+    if rest.any():
+        others = torch.tensor(np.flatnonzero(rest), device=signal.device)
+        to_tensor, from_tensor = map(signal.new_tensor, _tensor_fit(scan, bvecs))
     eye = torch.eye(3, dtype=signal.dtype, device=signal.device)
     for values, local in zip(signal.split(_CHUNK, 1), jacobian.split(_CHUNK), strict=True):
         rotation = polar_rotation(undo @ local, steps=4)
         rotation = rotation.where(rotation.sum((1, 2), keepdim=True).isfinite(), eye)
+        if rest.any():
+            logs = values.maximum(0.01 * values.amax(0)).clamp_min(1e-30).log()
+            values[others] *= (from_tensor[others] @ _change(to_tensor @ logs, rotation)).exp()
         for volumes, fit, basis in fits:
             before = values.index_select(0, volumes)
-            coefficients = fit @ before
-            change = rotate_harmonics(coefficients.T, rotation.mT).T - coefficients
-            floor = before.clamp_max(0)
+            change, floor = _change(fit @ before, rotation), before.clamp_max(0)
             values.index_copy_(0, volumes, before.addmm_(basis, change).clamp_min_(floor))
+
+
+def _change(coefficients: Tensor, rotation: Tensor) -> Tensor:
+    return rotate_harmonics(coefficients.T, rotation.mT).T - coefficients
+
+
+def _tensor_fit(scan: Scan, bvecs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the matrices from log signals to a tensor's harmonics (6, N), and back (N, 6)."""
+    b = (scan.bvals / scan.bvals.max())[:, None]
+    basis = b * harmonics(torch.tensor(bvecs, device="cpu"), 2).nan_to_num().numpy()
+    # A large b-value sinks into the noise, and its decay slows down.
+    weights = scan.usable[:, None] * np.exp(-scan.bvals[:, None] / 3000)
+    return (np.linalg.pinv(weights * np.c_[basis, b**0, b**2], 1e-4) * weights.T)[:6], basis

@@ -131,7 +131,7 @@ def test_vectors_of_opposite_sign_do_not_cancel(tmp_path):
     vectors[::2, ..., 0], vectors[1::2, ..., 0] = 2, -2
     save_image(tmp_path / "v.nii", vectors, grid.affine)
     Deformation(grid.points() + 0.4, grid).save(tmp_path / "w.nii")
-    found = applied(tmp_path / "v.nii", tmp_path / "w.nii", "--kind", "vectors")
+    found = applied(tmp_path / "v.nii", tmp_path / "w.nii", "--kind=vectors", "--convention=mrtrix")
     assert found == pytest.approx(vectors, abs=1e-5)
 
 

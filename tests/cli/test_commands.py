@@ -36,7 +36,7 @@ def study(tmp_path_factory, brain, twin):
 
 
 def test_register_writes_its_files(study, brain):
-    assert sorted(path.name for path in (study / "out").iterdir()) == sorted(OUTPUTS)
+    assert sorted(path.name for path in (study / "out").glob("[!.]*")) == sorted(OUTPUTS)
     metrics = json.loads((study / "out" / "metrics.json").read_text())
     assert metrics["format"] == 1 and metrics["after"]["angle"] < 12 < metrics["before"]["angle"]
     warped = load(study / "out" / "warped.nii.gz")
@@ -142,10 +142,11 @@ def test_other_images_are_resampled_as_they_are(tmp_path, capsys):
     positions = np.moveaxis(np.indices((4, 4, 4), "f4"), 0, -1)
     words = "apply", tmp_path / "peaks.nii", warp, "-o", tmp_path / "a.nii", "--force"
     save_image(warp, positions, np.eye(4))
-    assert run(*words) == 0 and "not reoriented" in capsys.readouterr().err
+    assert run(*words) == 2 and "--kind" in capsys.readouterr().err
+    assert run(*words, "--kind", "plain") == 0
     assert load_image(tmp_path / "a.nii")[0] == pytest.approx(np.nan_to_num(peaks), abs=1e-5)
     save_image(warp, 0 * positions, np.eye(4))
-    assert run(*words) == 0 and "offsets, not positions" in capsys.readouterr().err
+    assert run(*words, "--kind", "plain") == 2 and "holds offsets" in capsys.readouterr().err
     save_image(warp, positions, np.eye(4), intent="fnirt disp field")
     assert run(*words) == 2 and "marked as offsets" in capsys.readouterr().err
 
@@ -213,10 +214,10 @@ def test_info_prints_the_table_and_imports_no_torch(study, brain, capsys):
 )
 def test_bad_input_gets_status_2_and_leaves_nothing(study, monkeypatch, capsys, line, message):
     monkeypatch.chdir(study)
-    before = {path: path.stat().st_mtime_ns for path in study.rglob("*")}
+    before = {x: x.is_file() and x.stat().st_mtime_ns for x in study.rglob("*")}
     assert run(*line.split()) == 2
     assert message in capsys.readouterr().err
-    assert {path: path.stat().st_mtime_ns for path in study.rglob("*")} == before
+    assert {x: x.is_file() and x.stat().st_mtime_ns for x in study.rglob("*")} == before
 
 
 @pytest.mark.parametrize(

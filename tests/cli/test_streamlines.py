@@ -112,7 +112,8 @@ def test_points_outside_are_kept_and_counted(lines, tmp_path, capsys):
     save_image(tmp_path / "w.nii", positions, affine)
     points = bend(torch.tensor([[0.0, 0, 0], [5, 0, 0], [-35, 0, 0], [0, 300, 0]])).numpy()
     nib.streamlines.save(Tractogram([points], affine_to_rasmm=np.eye(4)), tmp_path / "a.tck")
-    assert run(tmp_path / "a.tck") == 0 and "2 of its 4 points" in capsys.readouterr().err
+    assert run(tmp_path / "a.tck") == 2 and "2 of its 4 points" in capsys.readouterr().err
+    assert not (tmp_path / "out.tck").exists() and run(tmp_path / "a.tck", "--allow-doubtful") == 0
     assert nib.streamlines.load(tmp_path / "out.tck").streamlines[0].shape == (4, 3)
 
 

@@ -1,4 +1,5 @@
 import json
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -74,11 +75,52 @@ def test_separate_jobs_in_another_order_make_the_same_template(study, capsys):
     assert again("--only", 1) == 2 and "--one-round first" in capsys.readouterr().err
     assert again("--one-round") == again("--only", 2) == 0
     assert [path.name for path in (study / "again/rounds/1").glob("*.npz")] == ["a.npz"]
-    assert again("--voxel-size", 6) == 2 and "other options" in capsys.readouterr().err
+    assert again("--voxel-size", 6) == 2 and "differs in its voxel_size" in capsys.readouterr().err
     assert again("--one-round") == again("--only", 3) == again() == 0
     first, second = (load(study / out / "template.nii.gz").data for out in ("out", "again"))
     assert np.array_equal(first, second)
     assert again() == 2 and "--force" in capsys.readouterr().err
+
+
+def test_a_refusal_leaves_no_plan_and_junk_is_named(study, brain, capsys):
+    noise = np.random.default_rng(0).uniform(1, 2, brain.scan.data.shape)
+    replace(brain.scan, data=noise * np.where(brain.scan.bvals, 1, 3)).save(study / "j.nii")
+    shutil.copy(study / "a_mask.nii", study / "j_mask.nii")
+    assert run(study, "none", order="ajb") == 2 and "j.nii: it has no" in capsys.readouterr().err
+    assert run(study, "none", "--voxel-size", 0.01) == 2 and not (study / "none").exists()
+
+
+def test_damaged_work_is_named_or_done_again_and_only_our_files_go(study, capsys):
+    out = shutil.copytree(study / "out", study / "fewer")
+    (out / "rounds").mkdir()
+    for mine in (theirs := [out / "rounds/.notes", out / "c/notes.txt"]):
+        mine.write_text("mine")
+    assert run(study, "fewer", "--force", "--one-round", order="ab") == 0
+    (out / "rounds/plan.json").write_text("")
+    assert run(study, "fewer", order="ab") == 2 and "plan.json: is" in capsys.readouterr().err
+    assert run(study, "fewer", "--force", "--one-round", order="ab") == 0
+    (out / "rounds/1/a.npz").touch()
+    assert run(study, "fewer", order="ab") == 0
+    assert [*(out / "rounds").iterdir(), *(out / "c").iterdir()] == theirs
+    shutil.copytree(study / "out/c", out / "d")
+    assert run(study, "fewer", "--force", order="ab") == 2
+    assert "d: would pass for" in capsys.readouterr().err
+
+
+def test_rounds_of_format_1_go_on(study, capsys):
+    assert run(study, "old", "--one-round") == 0
+    ends = (".nii", "_mask.nii", ".bval", ".bvec")
+    facts = {name: [(study / f"{name}{end}").stat() for end in ends] for name in NAMES}
+    scans = {
+        name: [50.0, False, *(x for file in own for x in (file.st_size, int(file.st_mtime)))]
+        for name, own in facts.items()
+    }
+    plan = {"format": 1, "voxel_size": None, "scans": scans}
+    (study / "old/rounds/plan.json").write_text(json.dumps(plan))
+    assert run(study, "old", "--only", 1) == 0
+    scans["a"][2] += 1
+    (study / "old/rounds/plan.json").write_text(json.dumps(plan))
+    assert run(study, "old", "--only", 2) == 2 and "differs" in capsys.readouterr().err
 
 
 def test_the_report_lists_the_worst_first(study, browser, tmp_path):

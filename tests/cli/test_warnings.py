@@ -55,16 +55,22 @@ def test_a_warning_reaches_every_result(files, tmp_path, capsys):
         assert escape(warning) in (tmp_path / report).read_text()
 
 
-def test_apply_warns_of_what_it_may_spoil(files, brain, capsys):
+def test_apply_finds_out_what_a_file_shows_and_asks_for_the_rest(files, brain, capsys):
     scan = brain.scan
-    for image, expected in (
-        (brain.tissue, "--labels"),
-        (scan.mask.astype("f4"), "--labels"),
-        (scan.data[..., :6], "--kind tensor"),
-        (scan.data[..., :3], "--kind vectors"),
-        ((1000 * scan.b0 / scan.b0.max()).astype("i2"), ""),
+    for image, status, expected in (
+        (brain.tissue, 0, "as labels"),
+        (1000 + brain.tissue.astype("f4") * 1.000001, 0, "as labels"),
+        (0.7 * scan.mask.astype("f4"), 0, "as labels"),
+        (np.stack([brain.tissue == 9, *(brain.tissue == k for k in range(8))], -1), 0, "as labels"),
+        ((1000 * scan.b0 / scan.b0.max()).astype("i2"), 0, "as plain"),
+        ((50 * scan.b0 / scan.b0.max()).astype("u1"), 0, "as plain"),
+        (1e-6 * scan.b0, 0, "as plain"),
+        (scan.data[..., :5], 0, "as plain"),
+        (scan.data[..., :3], 2, "--kind"),
+        (scan.data[..., :6], 2, "--kind"),
+        (scan.data, 2, "no gradient table"),
     ):
         save_image("a.nii", image, scan.affine)
         words = ["apply", "a.nii", "warp.nii", "-o", "b.nii", "--force", "--strict"]
-        assert main(words) == 2 * bool(expected) and expected in capsys.readouterr().err
+        assert main(words) == status and expected in "".join(capsys.readouterr())
         assert main([*words, "--kind", "plain"]) == 0

@@ -72,12 +72,12 @@ def test_an_image_that_threads_compressed_is_one_stream_of_gzip(tmp_path):
     assert first_stream == (tmp_path / "a.nii").read_bytes()
 
 
-def test_lengths_in_other_units_are_named(scan, tmp_path):
-    image = nib.Nifti1Image(scan.data, scan.affine)
-    image.header.set_xyzt_units("micron", "sec")
+@pytest.mark.parametrize(("unit", "scale"), [("micron", 1e3), ("meter", 1e-3), ("meter", 1)])
+def test_lengths_in_other_units_become_mm_unless_that_is_absurd(scan, tmp_path, unit, scale):
+    image = nib.Nifti1Image(scan.data, np.diag([scale, scale, scale, 1]) @ scan.affine)
+    image.header.set_xyzt_units(unit, "sec")
     nib.save(image, tmp_path / "a.nii")
-    with pytest.warns(InputWarning, match="micrometres"):
-        load_image(tmp_path / "a.nii")
+    assert np.allclose(load_image(tmp_path / "a.nii")[1], scan.affine, atol=1e-4)
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dwigeom import InputError, InputWarning, Scan, datasets, load
+from dwigeom import InputError, Scan, datasets, load
 from dwigeom.io import load_image, save_image
 
 TYPES = ["float32le", "float64be", "int16be", "uint16le", "uint8", "int32le", "int64le"]
@@ -77,10 +77,10 @@ def test_mrtrix_reads_what_we_write(scan, mrtrix, tmp_path, name):
     assert_allclose(printed, np.c_[scan.bvecs, scan.bvals], atol=1e-6)
 
 
-def test_its_own_table_comes_before_one_beside_it(scan, tmp_path):
+def test_its_own_table_must_not_be_at_odds_with_one_beside_it(scan, tmp_path):
     Scan(scan.data, scan.affine, 2 * scan.bvals, scan.bvecs).save(tmp_path / "dwi.mif")
-    with pytest.warns(InputWarning, match="not that in dwi.bvec; their b-values differ"):
-        assert load(tmp_path / "dwi.mif").bvals.max() == 2000
+    with pytest.raises(InputError, match=r"dwi\.bvec differ in their b-values"):
+        load(tmp_path / "dwi.mif")
     save_image(tmp_path / "dwi.mif", scan.data, scan.affine)
     assert_same(load(tmp_path / "dwi.mif"), scan)
 
@@ -107,8 +107,8 @@ def test_a_wrong_header_is_named(scan, tmp_path, old, new, message):
         load(path)
 
 
-def test_no_transform_is_a_warning(scan, tmp_path):
+def test_no_transform_is_refused(scan, tmp_path):
     scan.save(path := tmp_path / "a.mif")
     path.write_bytes(path.read_bytes().replace(b"transform", b"something"))
-    with pytest.warns(InputWarning, match="left and right are a guess"):
-        assert_allclose(load(path).voxel_size, scan.voxel_size)
+    with pytest.raises(InputError, match="left cannot be told from right"):
+        load(path)

@@ -203,8 +203,11 @@ def test_qform_and_sform(write, tmp_path):
         assert_allclose(load(path).affine, LAS)
     image.set_sform(None, code=0)
     assert_allclose(load(write(image=image)).affine, TILTED @ LAS, atol=1e-5)
-    with pytest.warns(InputWarning, match="left and right are a guess"):
+    with pytest.raises(InputError, match="neither qform nor sform"):
         load(write(image=nib.Nifti1Image(DATA, None)))
+    image.set_sform(np.diag([-1, 1, 1, 1]) @ LAS, code=1)
+    with pytest.raises(InputError, match="mirror each other"):
+        load(write(image=image))
 
 
 def test_masks_on_another_grid(write, tmp_path):

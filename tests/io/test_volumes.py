@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dwigeom import InputWarning, Scan, datasets, load, signal
+from dwigeom import InputError, InputWarning, Scan, datasets, load, signal
 from dwigeom.geometry import Grid
 from dwigeom.warp import Deformation, resample_scan
 
@@ -65,9 +65,9 @@ def test_a_dropout_stays_in_the_scan_and_in_no_shell(scan, stored, gain, word):
     assert found.only(np.r_[0, 3:25]).excluded[3]
 
 
-def test_a_volume_that_no_fit_can_spare_is_named_and_kept(scan, stored):
-    with pytest.warns(InputWarning, match="volume 0 .* kept"):
-        assert stored(replace(scan, data=scan.data * np.r_[0.1, np.ones(24)])).excluded is None
+def test_a_volume_that_no_fit_can_spare_is_refused(scan, stored):
+    with pytest.raises(InputError, match=r"volume 0 .* no fit can do without it"):
+        stored(replace(scan, data=scan.data * np.r_[0.1, np.ones(24)]))
 
 
 @pytest.mark.parametrize("starts", [(7,), (13,), (5, 19)])
@@ -83,8 +83,8 @@ def test_runs_are_evened_out(scan, stored, starts, gain):
     assert found.excluded is None and np.allclose(found.data, scan.data, rtol=1e-4)
 
 
-def test_a_phase_image_is_named(scan, stored):
-    with pytest.warns(InputWarning, match="phase image"):
+def test_a_phase_image_is_refused(scan, stored):
+    with pytest.raises(InputError, match="phase image"):
         stored(replace(scan, data=np.sin(scan.data * 1e3)))
 
 

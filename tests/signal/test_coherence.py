@@ -3,7 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dwigeom import InputError, load
+from dwigeom import InputError, InputWarning, load, register
+from dwigeom.io.coherence import lacks_fibres, with_sound_table
 from dwigeom.io.gradients import fsl_axes
 from dwigeom.signal import check_gradients
 
@@ -51,3 +52,33 @@ def test_a_scan_with_no_contrast_is_refused_and_not_passed(brain):
     same = np.broadcast_to(brain.scan.data[..., :1], brain.scan.data.shape)
     with pytest.raises(InputError, match="no anisotropy"):
         check_gradients(replace(brain.scan, data=same.copy()))
+
+
+@pytest.mark.parametrize(("number", "name"), list(enumerate(WHOLE)))
+def test_load_leaves_a_real_table_mends_a_fault_and_refuses_a_shuffle(
+    real_scans, tmp_path, number, name, recwarn
+):
+    scan = load(real_scans / name / "dwi.nii.gz")
+    assert not any("table" in said for said in scan.warnings) and not lacks_fibres(scan)
+    scan, (fault, matrix) = replace(scan, checked=False), list(FAULTS.items())[(number + 3) % 6]
+    spoil(scan, matrix).save(tmp_path / "a.nii")
+    mended = load(tmp_path / "a.nii")
+    assert fault in mended.warnings[-1] and np.allclose(mended.bvecs, scan.bvecs, atol=1e-4)
+    assert not np.allclose(load(tmp_path / "a.nii", trust_gradients=True).bvecs, scan.bvecs)
+    bvecs, weighted = scan.bvecs.copy(), scan.bvals > 0
+    bvecs[weighted] = np.random.default_rng(number).permutation(bvecs[weighted])
+    with pytest.raises(InputError, match="does not fit its volumes"):
+        with_sound_table(replace(scan, bvecs=bvecs))
+
+
+def test_world_directions_in_the_bvec_of_a_tilted_scan_are_mended(real_scans):
+    scan = load(real_scans / "prisma-2axis" / "dwi.nii.gz")
+    wrong = replace(scan, bvecs=scan.bvecs @ fsl_axes(scan.affine).T, checked=False)
+    with pytest.warns(InputWarning, match="in world axes"):
+        assert np.allclose(with_sound_table(wrong).bvecs, scan.bvecs, atol=1e-4)
+
+
+def test_a_scan_made_in_code_is_checked_when_it_is_used(brain):
+    with pytest.warns(InputWarning, match="y is flipped"):
+        result = register(spoil(brain.scan, FAULTS["y is flipped"]), brain.scan, transform="rigid")
+    assert np.allclose(result.moving.bvecs, brain.scan.bvecs)

@@ -112,3 +112,13 @@ def test_the_command_leaves_no_table_beside_a_warped_image(brain, tissue, tmp_pa
     assert np.corrcoef(warped.ravel(), np.take(T1, brain.tissue).ravel())[0, 1] > 0.9
     assert not list(out.glob("warped.bv*"))
     assert "a 3-D image" in (out / "report.html").read_text()
+
+
+def test_shading_does_not_move_an_alignment(tissue, brain):
+    image = drawn(tissue, T1)
+    ramp = np.linspace(1.6, 0.4, image.data.shape[1])[:, None]
+    even, shaded = (
+        register(x, brain.scan, transform="affine").matrix
+        for x in (image, replace(image, data=image.data * ramp))
+    )
+    assert error(shaded, even, brain.scan) < 0.3

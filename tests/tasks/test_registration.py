@@ -7,6 +7,7 @@ from torch.testing import assert_close
 
 from dwigeom import InputError, InputWarning, datasets, load, register
 from dwigeom.geometry import Grid, random_rotations, rigid_motion
+from dwigeom.io import Image
 from dwigeom.pairwise.doubts import doubts
 from dwigeom.tasks import score_deformation, score_registration
 from dwigeom.warp import Deformation, resample_scan
@@ -151,11 +152,17 @@ def test_a_scan_in_the_wrong_units_is_refused(brain):
         register(replace(brain.scan, affine=brain.scan.affine * [1e3, 1e3, 1e3, 1]), brain.scan)
 
 
-def test_a_scan_of_noise_gets_a_warning(brain):
+def test_noise_is_refused_unless_it_is_asked_for(brain):
     noise = np.random.default_rng(0).uniform(1, 2, brain.scan.data.shape).astype(np.float32)
     noise[..., 0] = 4
-    with pytest.warns(InputWarning, match="may have failed"):
-        result = register(replace(brain.scan, data=noise), brain.scan)
+    noise = replace(brain.scan, data=noise, name="junk")
+    for pair in ((noise, brain.scan), (brain.scan, noise), (noise, noise)):
+        with pytest.raises(InputError, match=r"junk: .*no brain"):
+            register(*pair)
+    with pytest.raises(InputError, match="registration failed"):
+        register(Image(noise.data[..., 1], noise.affine), brain.scan, transform="rigid")
+    with pytest.warns(InputWarning, match="no brain|registration failed"):
+        result = register(noise, brain.scan, allow_doubtful=True, fast=True)
     assert "hardly alike" in result.metrics["warnings"][-1]
 
 

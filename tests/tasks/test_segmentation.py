@@ -7,7 +7,7 @@ from PIL import Image
 from torch.testing import assert_close
 
 import dwigeom
-from dwigeom import InputError, InputWarning, datasets, geometry, models, tasks
+from dwigeom import InputError, datasets, geometry, models, tasks
 from dwigeom.cli import main
 from dwigeom.datasets.painted import painted_cohort
 from dwigeom.datasets.simulation.varied import varied_brain
@@ -91,8 +91,8 @@ def test_the_labels_do_not_depend_on_how_the_axes_are_stored(trained, brain, ord
     assert np.array_equal(second.labels > 0, second.scan.mask) and len(np.unique(first.labels)) > 2
 
 
-def test_an_unfamiliar_scan_gets_a_warning(trained, brain):
-    with pytest.warns(InputWarning, match="its b-value is 3000, but se3-small was trained on 1000"):
+def test_an_unfamiliar_scan_is_refused(trained, brain):
+    with pytest.raises(InputError, match="its b-value is 3000, but se3-small was trained on 1000"):
         dwigeom.segment(replace(brain.scan, bvals=3 * brain.scan.bvals), model=trained.model)
 
 
@@ -214,8 +214,7 @@ def test_the_full_recipe_for_lesions_takes_a_bids_folder(tmp_path):
 def test_shipped_weights_find_lesions_on_another_table():
     bvals, bvecs = datasets.gradient_table({1000: 60}, seed=5)
     subject = datasets.person(3, bvals=bvals, bvecs=bvecs, voxel_size=3, lesions=3)
-    with pytest.warns(InputWarning, match="number of directions is 60"):
-        result = dwigeom.segment(subject.scan, model="pq-tensor-field")
+    result = dwigeom.segment(subject.scan, model="pq-tensor-field")
     truth = subject.scan.mask * (1 + subject.lesions)
     scores = tasks.score_segmentation(result.probabilities, truth, result.classes)
     assert scores["lesion"]["average_precision"] > 0.5

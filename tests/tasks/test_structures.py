@@ -97,7 +97,7 @@ def test_finding_no_brain_is_an_error(anatomy):
     model.head.bias[0] = 1e3
     slab = anatomy.scan.mask & (np.arange(anatomy.scan.mask.shape[2]) == 30)
     with pytest.warns(InputWarning), pytest.raises(InputError, match="no adult human brain"):
-        dwigeom.segment(replace(anatomy.scan, mask=slab), model=model)
+        dwigeom.segment(replace(anatomy.scan, mask=slab), model=model, allow_doubtful=True)
 
 
 def test_the_command_writes_structures_volumes_and_the_brain(anatomy, written):
@@ -130,3 +130,38 @@ def test_it_finds_a_real_persons_nuclei(real_scans):
         pytest.skip("there are no labels of structures")
     truth = load_image(folder / "structures.nii.gz")[0]
     assert dice(dwigeom.segment(folder / "dwi.nii.gz").structures, truth) > 0.71
+
+
+@pytest.mark.parametrize("cut", ["cropped", "blanked"])
+def test_what_is_cut_off_has_no_volume(anatomy, found, cut):
+    scan, first = anatomy.scan, int(np.argwhere(anatomy.structures == 7)[:, 2].mean())
+    if cut == "cropped":
+        affine = scan.affine @ nib.affines.from_matvec(np.eye(3), [0, 0, first])
+        scan = replace(scan, data=scan.data[:, :, first:], affine=affine, mask=None)
+    else:
+        scan = replace(scan, data=scan.data * (np.arange(scan.data.shape[2]) >= first)[:, None])
+    lacking = [
+        {row["number"] for row in result.volumes if row["ml"] is None}
+        for result in (found, dwigeom.segment(scan))
+    ]
+    assert lacking[0] <= {16, 24} and {7, 8, 46, 47} <= lacking[1] and not {10, 3} & lacking[1]
+
+
+def test_oedema_is_no_csf_and_a_lesion_is_the_fifth_tissue(anatomy):
+    scan, points = anatomy.scan, geometry.Grid(anatomy.tissue.shape, anatomy.scan.affine).points()
+    region = ((points - torch.tensor([28, 0, 30])).norm(dim=-1) < 22).numpy() & (
+        anatomy.tissue == 3
+    )
+    water = np.percentile(scan.b0[scan.mask], 98) * np.exp(-3e-3 * scan.bvals)
+    data = np.where(region[..., None], 0.6 * scan.data + 0.4 * water, scan.data)
+    result = dwigeom.segment(replace(scan, data=data), lesion=region)
+    assert (result.labels[region] == 1).mean() < 0.1
+    assert np.array_equal(result.five_tissues[..., 4], region)
+    assert np.allclose(result.five_tissues.sum(-1), result.brain_mask | region, atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [0.15, 0.5])
+def test_a_small_animal_is_refused(anatomy, size):
+    small = replace(anatomy.scan, affine=np.diag([size, size, size, 1]) @ anatomy.scan.affine)
+    with pytest.raises(InputError, match="human"):
+        dwigeom.segment(small)

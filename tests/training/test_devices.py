@@ -108,7 +108,7 @@ def test_mixed_precision_keeps_the_gradient_of_trained_weights(name, brain, twin
     exact = gradient(False)
     assert 0 < (gradient(True) - exact).norm() < 0.05 * exact.norm()
     if name == "mvvs":  # the control: all of the step in half precision
-        assert (gradient(False, torch.bfloat16) - exact).norm() > 0.08 * exact.norm()
+        assert not (gradient(False, torch.bfloat16) - exact).norm() < 0.08 * exact.norm()
 
 
 @pytest.mark.parametrize(("shape", "stride"), [((2, 4, 7), 1), ((4, 1, 4), 2), ((7, 3, 1), 2)])

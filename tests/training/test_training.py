@@ -16,6 +16,7 @@ from torch.testing import assert_close
 
 from dwigeom import InputError, InputWarning, datasets, evaluate, models, register, tasks, train
 from dwigeom.cli import main
+from dwigeom.io.ownership import own_folder
 from dwigeom.models.registration.voxelmorph import VoxelMorph
 from dwigeom.models.storage import read_tensors
 from dwigeom.tasks import load_recipe, open_cohort, score_registration
@@ -295,13 +296,26 @@ def test_a_loss_that_is_not_finite_stops_and_keeps_the_last_good_step(
     assert_close(final(tmp_path), final(run.folder), atol=0, rtol=0)
 
 
+def test_scores_are_never_lost_nor_left_beside_other_weights(home, tmp_path):
+    (scores := tmp_path / "evaluation.csv").write_text("mine")
+    with pytest.raises(InputError, match=r"evaluation\.csv: exists"):
+        train(changed(home, max_steps=1), tmp_path)
+    assert list(tmp_path.iterdir()) == [scores]
+    train(changed(home, max_steps=1), tmp_path, force=True)
+    assert [path.read_text() for path in tmp_path.glob("evaluation-before-*")] == ["mine"]
+    assert not scores.exists()
+
+
 def test_another_run_in_the_folder_is_not_lost(home, run, tmp_path):
     folder = shutil.copytree(run.folder, tmp_path / "run")
     other = changed(home, seed=1, max_steps=1)
     with pytest.raises(InputError, match="differs in its recipe"):
         train(other, folder)
     assert train(folder / "checkpoint.safetensors", folder).log == run.log
-    with checkpoints.claim(folder), pytest.raises(InputError, match="another run"):
+    with (
+        own_folder(folder, "any", [], force=True),
+        pytest.raises(InputError, match="another run"),
+    ):
         train(home / "recipe.toml", folder)
     assert_close(final(folder), final(run.folder))
     assert (
@@ -343,8 +357,21 @@ def test_a_folder_of_scans_is_prepared_once_trained_on_and_evaluated(home, tmp_p
     ours, theirs = prepared["103"], prepared["100"]  # from the cache, as nothing can be loaded
     assert np.allclose(ours.affine[:3, :3], 8 * np.eye(3))
     assert (ours.mask & theirs.mask).sum() > 0.85 * theirs.mask.sum()
-    os.utime(tmp_path / "hcp/103/T1w/Diffusion/data.nii.gz", (1, 1))
+    os.utime(table := tmp_path / "hcp/103/T1w/Diffusion/bvecs", (1, 1))
+    assert prepared.path("103").exists()
+    first, second, third = table.read_text().splitlines(keepends=True)
+    table.write_text(second + first + third)
+    os.utime(table, (1, 1))
     assert not prepared.path("103").exists()
+    with pytest.warns(InputWarning), pytest.raises(InputError, match="differs in its contents"):
+        train(recipe, tmp_path / "run", data=tmp_path / "hcp")
+    junk = datasets.simulate(9, voxel_size=7.0)
+    weighted = junk.scan.data[..., 1:]
+    weighted[:] = np.random.default_rng(0).uniform(99, 400, weighted.shape)
+    datasets.write_subject(junk, tmp_path / "hcp", "103")
+    with pytest.warns(InputWarning), pytest.raises(InputError, match=r"103: .*alignment failed"):
+        train(recipe, tmp_path / "other", data=tmp_path / "hcp")
+    assert not (tmp_path / "other").exists()
     datasets.write_subject(datasets.simulate(9, voxel_size=7.0), tmp_path / "hcp", "103")
     with pytest.warns(InputWarning), pytest.raises(InputError, match="differs in its files"):
         train(recipe, tmp_path / "run", data=tmp_path / "hcp")

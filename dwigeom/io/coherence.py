@@ -1,0 +1,203 @@
+"""Checking a gradient table against the anatomy: a fibre should point along its continuation."""
+
+from dataclasses import dataclass, field, replace
+from itertools import permutations, product
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from dwigeom.io.errors import InputError, warn
+from dwigeom.io.gradients import fsl_axes, spans_tensors
+from dwigeom.io.scan import Scan
+
+Axes = Literal["fsl", "world"]
+NO_FIBRES = "it has no anisotropy but that of noise, so it is no brain, and perhaps a phantom"
+_STEPS = np.array([-8.0, -4.0, 4.0, 8.0])  # mm along the fibre, in a head of an adult's size
+_SEEDS, _FEWEST = 3000, 200
+_MARGIN, _SURE = 1.04, 5.0  # by which a table must win: as a ratio, and in standard errors
+_PLAINLY = 1.1  # on real scans the right table wins by 1.19 or more, and a shuffled one by 1.09
+_FIBROUS = 0.1  # a brain's anisotropy correlates by 0.2 to 0.5 with that two voxels away
+_FITS = 0.5  # a tensor explains 0.65 to 1 of that with the right table, and under 0.45 shuffled
+# Flipping all three axes changes nothing, so one flip at a time is enough.
+_WAYS = list(product(permutations(range(3)), [(1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1)]))
+
+
+@dataclass(frozen=True, eq=False)
+class GradientCheck:
+    """The result of `check_gradients`.
+
+    Attributes:
+        fault: what seems to have happened to the table, such as "y is flipped", or None.
+        remedy: the table's components as they should be written, such as "x, -y, z".
+        gain: the coherence of the best changed table over that of the table as it is.
+        matrix: the same remedy in world axes; `scan.bvecs @ matrix.T` is the mended table.
+    """
+
+    fault: str | None
+    remedy: str
+    gain: float
+    matrix: np.ndarray = field(repr=False)
+
+
+class _Tissue(NamedTuple):
+    """A coarse sample of a scan's tissue, scaled to an adult's size."""
+
+    inside: np.ndarray  # (X, Y, Z)
+    edges: np.ndarray  # (3, 3), a voxel's as columns
+    decays: np.ndarray  # (P, N): each voxel's log signal, less its isotropic part
+    design: np.ndarray  # (N, 9), which takes a tensor to such decays
+
+
+def _tissue(scan: Scan) -> _Tissue:
+    weighted = np.flatnonzero(scan.bvals * scan.usable)
+    near = weighted[np.abs(np.log(scan.bvals[weighted] / 1500)) < 0.8]
+    volumes = near if spans_tensors(scan.bvecs[near]) else weighted
+    volumes = volumes[np.argsort(scan.bvals[volumes].round(-2), kind="stable")]
+    volumes = volumes[:48] if spans_tensors(scan.bvecs[volumes[:48]]) else volumes
+    scale = min(max(scan.data.shape[:3] * scan.voxel_size) / 180, 1)
+    strides = np.maximum(np.rint(3.3 * scale / scan.voxel_size), 1).astype(int)
+    box = tuple(slice(None, None, stride) for stride in strides)
+    mean = np.nan_to_num(sum(scan.data[(*box, volume)].astype("f4") for volume in volumes))
+    inside = mean > 0.3 * np.percentile(mean[::2, ::2], 98)
+    inside &= True if scan.mask is None else scan.mask[box]
+    for axis in np.flatnonzero(np.array(inside.shape) > 8):  # motion paints anisotropy on the rim
+        inside &= np.roll(inside, 1, axis) & np.roll(inside, -1, axis)
+
+    signal = np.stack([scan.data[(*box, volume)][inside] for volume in volumes], 1)
+    floor = 0.1 * mean[inside, None] / len(volumes)
+    b, g = scan.bvals[volumes] / scan.bvals[volumes].mean(), scan.bvecs[volumes]
+    isotropic = np.stack([b**0, b], 1)[:, : 1 + (np.ptp(b) > 0.2)]
+    rest = np.eye(len(b)) - isotropic @ np.linalg.pinv(isotropic)
+    decays = -np.log(np.fmax(signal, floor)) @ rest.astype("f4")
+    decays -= decays.sum(0) / max(len(decays), 1)  # a volume's own gain is no fibre
+    design = rest @ (b[:, None] * (g[:, :, None] * g[:, None] - np.eye(3) / 3).reshape(-1, 9))
+    return _Tissue(inside, scan.affine[:3, :3] * strides / scale, decays, design)
+
+
+def _shared(tissue: _Tissue) -> tuple[float, float]:
+    """Return the correlation of the anisotropy two voxels apart, and a tensor's share of that.
+
+    Noise is not shared between voxels. The share is 0 for what any table would explain by chance.
+    """
+    rows = np.full(tissue.inside.shape, -1)
+    rows[tissue.inside] = range(len(tissue.decays))
+    pairs = np.hstack([np.stack([rows, np.roll(rows, 2, axis)]).reshape(2, -1) for axis in (0, 1)])
+    pairs = pairs[:, (pairs >= 0).all(0) & (pairs[0] != pairs[1])]
+    here, there = tissue.decays[pairs[:, :: pairs.shape[1] // 20_000 + 1]]
+    covariance, chance = here.T @ there, 5 / (len(tissue.design) - 1)
+    total = max(covariance.trace(), 1e-6)
+    explained = (tissue.design @ np.linalg.pinv(tissue.design, 1e-6) @ covariance).trace() / total
+    share = (explained - chance) / (1 - chance) if chance < 0.6 else 1.0
+    return total / (np.square(here).sum() + 1e-4 * here.size + 1e-3), share
+
+
+def _coherences(tissue: _Tissue, matrices: np.ndarray) -> np.ndarray | None:
+    """Return (tables, seeds): how alike each seed's tensor is to those that its fibre leads to."""
+    tensors = tissue.decays @ np.linalg.pinv(tissue.design, 1e-6).T.astype("f4")
+    sizes, voxels = np.linalg.norm(tensors, axis=1), np.argwhere(tissue.inside)
+    reach = np.ceil(_STEPS.max() * np.linalg.norm(np.linalg.inv(tissue.edges), axis=1))
+    seeds = np.flatnonzero(((voxels >= reach) & (voxels < tissue.inside.shape - reach)).all(1))
+    seeds = seeds[sizes[seeds] > np.quantile(sizes[seeds], 0.75)] if len(seeds) else seeds
+    if len(seeds := seeds[:: len(seeds) // _SEEDS + 1]) < _FEWEST:
+        return None
+    tensors /= np.hypot(sizes, np.median(sizes[seeds]))[:, None]
+    volume = np.zeros((tissue.inside.size, 9), "f4")
+    volume[tissue.inside.ravel()] = tensors
+    fibres = np.linalg.eigh(tensors[seeds].reshape(-1, 3, 3))[1][..., -1]
+    scores = []
+    # A change of table turns all fibres alike, so only the way that we step is different.
+    for matrix in np.linalg.inv(tissue.edges) @ matrices:
+        ends = np.rint(voxels[seeds] + _STEPS[:, None, None] * (fibres @ matrix.T)).astype(int)
+        found = volume.take(np.ravel_multi_index(ends.T, tissue.inside.shape, "clip"), 0)
+        scores.append(np.square(np.einsum("pki,pi->pk", found, tensors[seeds]).clip(0)).mean(1))
+    return np.array(scores)
+
+
+def _wins(first: np.ndarray, second: np.ndarray, margin: float = _MARGIN) -> bool:
+    error = (first - second).std() / len(first) ** 0.5
+    return first.mean() > max(margin * second.mean(), second.mean() + _SURE * error)
+
+
+def _describe(order: tuple[int, ...], signs: tuple[int, ...]) -> list[str]:
+    moved = [name for axis, name in enumerate("xyz") if order[axis] != axis]
+    swap = f"{moved[0]} and {moved[1]} are swapped" if len(moved) == 2 else "x, y and z are cycled"
+    flips = [f"{'xyz'[k]} is flipped" for k, sign in zip(order, signs, strict=True) if sign < 0]
+    return [swap] * bool(moved) + flips
+
+
+def _candidates(affine: np.ndarray, axes: Axes) -> list[GradientCheck]:
+    """Return the table as it is, and then each usual fault. A tilted scan has twice as many."""
+    frames = {"fsl": fsl_axes(affine), "world": np.eye(3)}
+    own, other = frames.pop(axes), frames.popitem()[1]
+    meanings: list[tuple[np.ndarray, list[str]]] = [(own, [])]
+    if np.abs(own.T @ other).max(0).min() < np.cos(np.radians(10)):
+        meanings.append((other, [f"it is in {'world' if axes == 'fsl' else 'voxel'} axes"]))
+    found = []
+    for (frame, mix_up), (order, signs) in product(meanings, _WAYS):
+        names = ("-" * (sign < 0) + "xyz"[k] for k, sign in zip(order, signs, strict=True))
+        remedy = ", ".join(names) + ", in the other kind of table" * bool(mix_up)
+        matrix = frame @ np.diag(signs) @ np.eye(3)[list(order)] @ np.linalg.inv(own)
+        fault = ", and ".join(mix_up + _describe(order, signs))
+        found.append(GradientCheck(fault or None, remedy, 1.0, matrix))
+    return found
+
+
+def _judged(scan: Scan, tissue: _Tissue, axes: Axes) -> tuple[GradientCheck, float] | None:
+    """Return the most coherent table, and how far it leads all that are unlike it, if surely."""
+    checks = _candidates(scan.affine, axes)
+    matrices = np.array([check.matrix for check in checks])
+    if (scores := _coherences(tissue, matrices)) is None:
+        return None
+    scores[len(_WAYS) :] /= _MARGIN  # the rarer fault must be the plainer
+    means = scores.mean(1).clip(1e-30)
+    best = 1 + means[1:].argmax()
+    gain = means[best] / means[0]
+    best = best if _wins(scores[best], scores[0]) else 0
+    unlike = np.abs((matrices * matrices[best]).sum((1, 2))) < 2.1  # by over 55°
+    rival = (means * unlike).argmax()
+    lead = means[best] / means[rival] if _wins(scores[best], scores[rival]) else 1.0
+    return replace(checks[best], gain=float(gain)), lead
+
+
+def check_gradients(scan: Scan, *, axes: Axes = "fsl") -> GradientCheck:
+    """Try all 24 ways to swap and flip the table's axes, and find the most coherent.
+
+    From each anisotropic voxel it steps along the fibre, and compares the tensor that it finds
+    there. `axes` are those of the table's file: "fsl" for a bvec, and "world" for MRtrix's. On a
+    tilted scan it also tries the table in the other axes.
+    """
+    if lacks_fibres(scan):
+        raise InputError(f"{scan.name}: has no anisotropy to check the table by")
+    if not (found := _judged(scan, _tissue(scan), axes)):
+        raise InputError(f"{scan.name}: its brain is too thin to check the gradients by")
+    return found[0]
+
+
+def lacks_fibres(scan: Scan) -> bool:
+    """Tell whether a scan's anisotropy is only noise, as that of air or a phantom is."""
+    if len((tissue := _tissue(scan)).decays) < _FEWEST or _shared(tissue)[0] > _FIBROUS:
+        return False
+    found = _judged(scan, tissue, "fsl")
+    return not found or found[1] == 1
+
+
+def with_sound_table(scan: Scan, axes: Axes = "fsl") -> Scan:
+    """Mend a table whose fault is clear, and refuse one that is wrong in some other way."""
+    if scan.checked:
+        return scan
+    correlation, share = _shared(tissue := _tissue(scan))
+    check, lead = _judged(scan, tissue, axes) or (None, 1.0)
+    unfit = correlation > 2 * _FIBROUS and share < (_FITS if check else _FITS / 2)
+    unclear = check and check.fault and check.gain > _PLAINLY and lead == 1
+    if (unfit and lead < _PLAINLY) or (unclear and correlation > _FIBROUS):
+        raise InputError(
+            f"{scan.name}: its gradient table does not fit its volumes, and no flip or swap "
+            "plainly mends it. It may be another scan's, or in another order; "
+            "if it is right, pass --trust-gradients"
+        )
+    if not (check and check.fault and lead > 1):
+        return replace(scan, checked=True)
+    warn(said := f"{scan.name}: its gradient table was corrected, since {check.fault}")
+    bvecs = scan.bvecs @ check.matrix.T
+    bvecs /= np.linalg.norm(bvecs, axis=1, keepdims=True).clip(1e-12)
+    return replace(scan, bvecs=bvecs, warnings=(*scan.warnings, said), checked=True)
