@@ -41,7 +41,9 @@ def scored(name: str, options: dict, training: dict, folder: Path) -> Tables:
     for split in ("validation", "test"):
         for pair in pairs.between_people(split):
             start = time.process_time()
-            result = dwigeom.register(pair.moving.scan, pair.fixed.scan, model=model)
+            result = dwigeom.register(
+                pair.moving.scan, pair.fixed.scan, model=model, allow_doubtful=True
+            )
             cost = {"weights": weights, "core_seconds": time.process_time() - start}
             scores = pair.scores(result.deformation)
             row = {"split": split, "fixed": pair.names[0]}

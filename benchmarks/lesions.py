@@ -56,7 +56,7 @@ def tested(rule: Rule, seen: np.ndarray, known: np.ndarray) -> dict[str, float]:
 
 
 def probability(model: models.Network, subject: datasets.Subject) -> np.ndarray:
-    return dwigeom.segment(subject.scan, model=model).probabilities[..., 1]
+    return dwigeom.segment(subject.scan, model=model, allow_doubtful=True).probabilities[..., 1]
 
 
 def network(method: str, scans: int, seed: int, folder: Path) -> Tables:

@@ -65,7 +65,7 @@ def registration(group: str, method: str, folder: Path) -> Tables:
 
 
 def _turned_three_ways(pair: pairs.Pair, model: str) -> list[Row]:
-    result = dwigeom.register(pair.moving.scan, pair.fixed.scan, model=model)
+    result = dwigeom.register(pair.moving.scan, pair.fixed.scan, model=model, allow_doubtful=True)
     deformation = result.deformation
     rotation = polar_rotation(deformation.positions.new_tensor(result.matrix[:3, :3]), steps=20)
     carries = {

@@ -15,9 +15,9 @@ NO_FIBRES = "it has no anisotropy but that of noise, so it is no brain, and perh
 _STEPS = np.array([-8.0, -4.0, 4.0, 8.0])  # mm along the fibre, in a head of an adult's size
 _SEEDS, _FEWEST = 3000, 200
 _MARGIN, _SURE = 1.04, 5.0  # by which a table must win: as a ratio, and in standard errors
-_PLAINLY = 1.1  # on real scans the right table wins by 1.19 or more, and a shuffled one by 1.09
+_PLAINLY = 1.1  # on real scans the right table wins by 1.19 or more, and a shuffled one seldom
 _FIBROUS = 0.1  # a brain's anisotropy correlates by 0.2 to 0.5 with that two voxels away
-_FITS = 0.5  # a tensor explains 0.65 to 1 of that with the right table, and under 0.45 shuffled
+_FITS = 0.5  # a tensor explains 0.65 to 1 of that with the right table, and seldom 0.45 shuffled
 # Flipping all three axes changes nothing, so one flip at a time is enough.
 _WAYS = list(product(permutations(range(3)), [(1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1)]))
 
@@ -44,6 +44,7 @@ class _Tissue(NamedTuple):
 
     inside: np.ndarray  # (X, Y, Z)
     edges: np.ndarray  # (3, 3), a voxel's as columns
+    lags: np.ndarray  # (3,): steps that pass at least two of the scan's own voxels
     decays: np.ndarray  # (P, N): each voxel's log signal, less its isotropic part
     design: np.ndarray  # (N, 9), which takes a tensor to such decays
 
@@ -71,7 +72,9 @@ def _tissue(scan: Scan) -> _Tissue:
     decays = -np.log(np.fmax(signal, floor)) @ rest.astype("f4")
     decays -= decays.sum(0) / max(len(decays), 1)  # a volume's own gain is no fibre
     design = rest @ (b[:, None] * (g[:, :, None] * g[:, None] - np.eye(3) / 3).reshape(-1, 9))
-    return _Tissue(inside, scan.affine[:3, :3] * strides / scale, decays, design)
+    return _Tissue(
+        inside, scan.affine[:3, :3] * strides / scale, 1 + (strides == 1), decays, design
+    )
 
 
 def _shared(tissue: _Tissue) -> tuple[float, float]:
@@ -81,7 +84,8 @@ def _shared(tissue: _Tissue) -> tuple[float, float]:
     """
     rows = np.full(tissue.inside.shape, -1)
     rows[tissue.inside] = range(len(tissue.decays))
-    pairs = np.hstack([np.stack([rows, np.roll(rows, 2, axis)]).reshape(2, -1) for axis in (0, 1)])
+    shifted = (np.roll(rows, tissue.lags[axis], axis) for axis in (0, 1))
+    pairs = np.hstack([np.stack([rows, other]).reshape(2, -1) for other in shifted])
     pairs = pairs[:, (pairs >= 0).all(0) & (pairs[0] != pairs[1])]
     here, there = tissue.decays[pairs[:, :: pairs.shape[1] // 20_000 + 1]]
     covariance, chance = here.T @ there, 5 / (len(tissue.design) - 1)
@@ -187,7 +191,7 @@ def with_sound_table(scan: Scan, axes: Axes = "fsl") -> Scan:
         return scan
     correlation, share = _shared(tissue := _tissue(scan))
     check, lead = _judged(scan, tissue, axes) or (None, 1.0)
-    unfit = correlation > 2 * _FIBROUS and share < (_FITS if check else _FITS / 2)
+    unfit = correlation > 1.5 * _FIBROUS and share < (_FITS if check else _FITS / 2)
     unclear = check and check.fault and check.gain > _PLAINLY and lead == 1
     if (unfit and lead < _PLAINLY) or (unclear and correlation > _FIBROUS):
         raise InputError(

@@ -215,7 +215,8 @@ def align(
     # The flow takes over from the first linear level, but a slab or a network needs the second.
     steps = linear.LEVELS[:1] if levels and share == 1 and not predict else linear.LEVELS
     linear_steps = steps * (2 if isinstance(moving, Image) else 1)  # again without its shading
-    total = sum(x.evaluations for x in (linear.SEARCH, *linear_steps, *levels[bool(predict) :]))
+    total = sum(x.evaluations for x in (linear.SEARCH, *linear_steps))
+    total += sum(x.evaluations for x in levels[bool(predict) :])
     losses: dict[str, list[float]] = {}
     with tqdm(total=total, disable=not progress, unit="step") as bar:
 

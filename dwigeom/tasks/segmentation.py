@@ -84,7 +84,7 @@ def _unfamiliar(model: SegmentationNetwork, scan: Scan) -> Iterator[str]:
         if odd := [value for value in values if not least / _LEEWAY <= value <= most * _LEEWAY]:
             yield (
                 f"its {fact} is {odd[0]:.4g}, but {model.name} was trained on "
-                f"{low:.4g} to {high:.4g}" + ", the size of a human brain" * ("extent" in fact)
+                f"{low:.4g} to {high:.4g}" + ", from human brains" * ("extent" in fact)
             )
 
 

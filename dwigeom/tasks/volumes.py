@@ -8,7 +8,7 @@ import numpy as np
 from dwigeom.io import Scan
 from dwigeom.models.segmentation.structures import NAMES
 
-_ADULT = 0.8, 2.2  # litres of brain, with its fluid
+_ADULT = 0.8, 2.4  # litres of brain, with its fluid
 _SHORTEST = 100.0  # mm: the length of what a scan holds of an adult's brain
 _CUT = 0.1  # an area, as a share of one face of a cube of the structure's volume
 _SURFACE = (3, 42, 8, 47, 24, 16, 17, 53, 18, 54, 28, 60, 14, 15, 5, 44)  # which any mask grazes

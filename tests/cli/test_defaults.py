@@ -87,7 +87,7 @@ def test_a_coarser_grid_is_averaged_and_no_other(apply, size):
     Deformation(onto.points(), onto).save("same.nii")
     apply("a.nii same.nii")
     contrast = np.abs(load_image("out.nii")[0][2:-2]).max()
-    assert contrast == pytest.approx(size == 1, abs=0.02)
+    assert contrast == pytest.approx(float(size == 1), abs=0.02)
 
 
 def test_volumes_on_no_shell_follow_a_local_turn(tensor_scan):

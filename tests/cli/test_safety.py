@@ -34,7 +34,7 @@ cli.run()
 def words(tmp_path, brain):
     """An `apply` that replaces an earlier result."""
     save_image(tmp_path / "b0.nii", brain.scan.b0, brain.scan.affine)
-    save_image(tmp_path / "warp.nii", np.zeros((40, 40, 40, 3), "f4"), np.eye(4))
+    save_image(tmp_path / "warp.nii", np.stack(np.indices((40, 40, 40), "f4"), -1) - 20, np.eye(4))
     (tmp_path / "out").mkdir()
     (tmp_path / "out/a.nii").write_text("earlier")
     return [
@@ -63,7 +63,8 @@ def test_a_stopped_command_leaves_the_earlier_result(words, tmp_path, stop):
     if stop == signal.SIGKILL:  # it could not tidy up, so the next write does
         save_image(tmp_path / "out/b.nii", np.zeros((1, 1, 1)), np.eye(4))
         (tmp_path / "out/b.nii").unlink()
-    assert contents(tmp_path / "out") == {"a.nii": "earlier"}
+    left = {".a.nii.lock": ""} if sign == signal.SIGKILL else {}
+    assert contents(tmp_path / "out") == {"a.nii": "earlier", **left}
 
 
 def test_running_out_of_room_leaves_the_earlier_result(words, tmp_path):

@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy import ndimage
 
-from dwigeom import InputError, InputWarning, datasets, load, register
+from dwigeom import InputError, datasets, load, register
 from dwigeom.cli import main
 from dwigeom.geometry import Grid, random_rotations, rigid_motion, transform_points
 from dwigeom.io import Image, load_image, save_image
@@ -86,7 +86,7 @@ def test_two_images_align_and_noise_does_not(tissue, brain):
     result = register(replace(t2, affine=motion @ t2.affine), t1, transform="rigid")
     assert error(result.matrix, motion, brain.scan) < 1
     noise = np.random.default_rng(0).uniform(size=t1.data.shape)
-    with pytest.warns(InputWarning, match="may have failed"):
+    with pytest.raises(InputError, match="registration failed"):
         register(brain.scan, replace(t1, data=noise), transform="rigid")
     with pytest.raises(InputError, match="flat: has no contrast"):
         register(brain.scan, Image(0 * noise + 7, t1.affine, name="flat"))

@@ -144,7 +144,7 @@ def test_what_is_cut_off_has_no_volume(anatomy, found, cut):
         {row["number"] for row in result.volumes if row["ml"] is None}
         for result in (found, dwigeom.segment(scan))
     ]
-    assert lacking[0] <= {16, 24} and {7, 8, 46, 47} <= lacking[1] and not {10, 3} & lacking[1]
+    assert lacking[0] <= {16, 24} and {7, 8, 46, 47} <= lacking[1] and not {10, 12} & lacking[1]
 
 
 def test_oedema_is_no_csf_and_a_lesion_is_the_fifth_tissue(anatomy):

@@ -48,20 +48,25 @@ def test_the_scans_take_turns_until_one_is_held(registered, opened):
     assert held[0] != held[1]
 
 
-def test_a_wrong_table_is_doubtful(registered, opened):
-    moving = replace(registered.moving, bvecs=np.roll(registered.moving.bvecs, 1, 1))
-    result = replace(registered, moving=moving)
+def test_a_failure_that_was_asked_for_is_doubtful(registered, opened):
+    small = replace(
+        registered.moving, affine=np.diag([0.5, 0.5, 0.5, 1]) @ registered.moving.affine
+    )
+    with pytest.warns(dwigeom.InputWarning):
+        result = dwigeom.register(small, registered.fixed, transform="affine", allow_doubtful=True)
     assert result.metrics["verdict"] == "doubtful"
-    assert opened(result).inner_text(".verdict").startswith("Doubtful\nThe fibres still disagree")
+    assert opened(result).inner_text(".verdict").startswith("Doubtful\nIts registration failed")
 
 
-def test_half_a_brain_is_a_doubtful_segmentation(anatomy, opened):
+def test_half_a_brain_is_cut_off_and_a_small_one_doubtful(anatomy, opened):
     scan = replace(anatomy.scan, name=NAME)
     page = opened(dwigeom.segment(scan))
     assert page.inner_text(".verdict strong") == "Good" and NAME in page.title()
     assert "left thalamus" in page.inner_text("body")
     mask = scan.mask.copy()
     mask[: len(mask) // 2] = False
+    assert "left thalamus, cut off" in opened(dwigeom.segment(replace(scan, mask=mask))).content()
+    small = replace(scan, affine=np.diag([0.6, 0.6, 0.6, 1]) @ scan.affine)
     with pytest.warns(dwigeom.InputWarning):
-        verdict = opened(dwigeom.segment(replace(scan, mask=mask))).inner_text(".verdict")
-    assert "whole human adults" in verdict and "left half" in verdict
+        page = opened(dwigeom.segment(small, allow_doubtful=True))
+    assert "human adults" in page.inner_text(".verdict")
