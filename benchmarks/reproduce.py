@@ -191,7 +191,7 @@ def scores_of(name: str, job: Job) -> dict[str, Any] | None:
 
 
 def _quietly() -> None:
-    warnings.filterwarnings("ignore", ".*(splits shrank|check the result by eye)")
+    warnings.filterwarnings("ignore", ".*(splits shrank|was trained on)")
 
 
 def do(name: str, job: Job) -> str | Rows:

@@ -63,7 +63,7 @@ def test_a_stopped_command_leaves_the_earlier_result(words, tmp_path, stop):
     if stop == signal.SIGKILL:  # it could not tidy up, so the next write does
         save_image(tmp_path / "out/b.nii", np.zeros((1, 1, 1)), np.eye(4))
         (tmp_path / "out/b.nii").unlink()
-    left = {".a.nii.lock": ""} if sign == signal.SIGKILL else {}
+    left = {".a.nii.lock": ""} if stop == signal.SIGKILL else {}
     assert contents(tmp_path / "out") == {"a.nii": "earlier", **left}
 
 
