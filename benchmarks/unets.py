@@ -21,7 +21,9 @@ for kind in structures.KINDS:
     LEFT[list(kind.numbers)] = kind.numbers[0]
 
 
-def scores(model: models.Network, scan: dwigeom.Scan, truth: datasets.Subject) -> dict[str, float]:
+def scores(
+    model: models.Network, scan: dwigeom.Scan, truth: datasets.Subject
+) -> dict[str, float | bool]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dwigeom.InputWarning)  # about the thinnest slabs
         result = dwigeom.segment(scan, model=model, allow_doubtful=True)
@@ -30,6 +32,7 @@ def scores(model: models.Network, scan: dwigeom.Scan, truth: datasets.Subject) -
         "deep": dice(result.structures, numbers),
         "deep, either side": dice(LEFT[result.structures], LEFT[numbers]),
         "tissues": dice(result.labels, tissue, (1, 2, 3, 4)),
+        "refused": bool(result.doubts),
     }
 
 
@@ -62,6 +65,7 @@ def main() -> None:
             for row in rows
             if (row["model"], row["split"], row["pose"])
             == (name, "validation", "turned, and stood up")
+            and not row["refused"]  # a user never gets that result
         )
         for name in networks
     }

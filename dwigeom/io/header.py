@@ -26,7 +26,7 @@ class Header:
         backwards: the axes after the third that are stored in reverse.
         table: rows of x y z b that the file carries itself.
         maker: what the program that wrote it says of it, in lower case.
-        holds: what dwigeom marked it as, such as "labels" or "fod dipy".
+        holds: what dwigeom marked it as, such as "fod dipy", and a checksum of its values.
         doubts: warnings for whoever reads the voxels.
         detached: the file that holds the values, if that is another one.
         packed_from: the byte at which gzip's stream starts; `offset` then counts within that.

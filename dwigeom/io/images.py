@@ -145,6 +145,19 @@ def load_image(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
     return read_values(header), header.affine
 
 
+def _crc(data: Values) -> str:
+    value = 0
+    for slab in data.T:
+        value = isal_zlib.crc32(np.ascontiguousarray(slab), value)
+    return f"{value:08x}"
+
+
+def mark_of(header: Header, data: np.ndarray) -> str:
+    """Return what dwigeom wrote an image as, unless its header was copied on to other values."""
+    holds, _, crc = header.holds.rpartition(" ")
+    return holds if holds and crc == _crc(data) else ""
+
+
 def _packing(file: BinaryIO) -> Any:
     """With zlib, compressing the results would take longer than registering them."""
     if threading.current_thread() is threading.main_thread():
@@ -169,6 +182,7 @@ def write_image(
         data = data.astype(np.uint8)
     if len(data.shape) < 3 or data.dtype.kind not in "iuf":
         raise InputError(f"{path}: cannot hold {data.dtype} values of shape {data.shape}")
+    holds = holds and f"{holds} {_crc(data)}"
     with atomic(path) as scratch:
         part = scratch.with_name("part")  # what a kill leaves must not pass for an image
         packing = _packing if _is_gzip(path) else nullcontext

@@ -8,7 +8,7 @@ from dwigeom.io.choosing import candidate_tables
 from dwigeom.io.conventions import positive_orders, tensor_convention
 from dwigeom.io.errors import InputError
 from dwigeom.io.header import Header
-from dwigeom.io.images import ending_of, read_values
+from dwigeom.io.images import ending_of, mark_of, read_values
 from dwigeom.io.tables import find_table, read_numbers
 
 HARMONIC_COUNTS = [(order + 1) * (order + 2) // 2 for order in range(2, 17, 2)]
@@ -68,7 +68,8 @@ def is_scan(image: Header) -> bool:
 
 def kind_of(image: Header, data: np.ndarray) -> str:
     """Return "labels", "plain", "fod" or "tensor" if the file shows that, or our own mark."""
-    data, marked = data.reshape(*data.shape[:3], -1, order="F"), image.holds.partition(" ")[0]
+    marked, _, _ = mark_of(image, data).partition(" ")
+    data = data.reshape(*data.shape[:3], -1, order="F")
     count, is_signed = data.shape[3], bool((data[..., :8] < 0).any())
     if marked in ("plain", *ORIENTED):
         return marked
@@ -90,7 +91,7 @@ def kind_of(image: Header, data: np.ndarray) -> str:
 
 def convention_of(image: Header, data: np.ndarray, kind: str, told: str | None) -> str:
     """Return the program whose order and axes fODFs, tensors or vectors have."""
-    marked, _, own = image.holds.partition(" ")
+    marked, _, own = mark_of(image, data).partition(" ")
     told = told or (own if marked == kind else None) or ("ants" if data.ndim == 5 else None)
     if kind == "tensor":
         return tensor_convention(data.reshape(*data.shape[:3], 6), told, image.path)

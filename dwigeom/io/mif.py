@@ -79,7 +79,6 @@ def read_header(stream: BinaryIO, path: Path) -> Header:
         affine[:, 3] += affine[:, axis] * (shape[axis] - 1)
         affine[:, axis] *= -1
     axes = [*ranks[:3].argsort(), *range(3, len(shape))]
-    is_mrtrix = "mrtrix_version" in entries  # its commands pass our key on to what they derive
     return Header(
         path,
         tuple(shape[axis] for axis in axes),
@@ -91,7 +90,7 @@ def read_header(stream: BinaryIO, path: Path) -> Header:
         tuple(axis for axis in axes[3:] if np.signbit(layout[axis])),
         numbers("dw_scheme")[:, :4] if "dw_scheme" in entries else None,
         maker="mrtrix",
-        holds="" if is_mrtrix else entries.get("dwigeom", [""])[-1],
+        holds=entries.get("dwigeom", [""])[-1] * ("mrtrix_version" not in entries),
     )
 
 

@@ -36,7 +36,7 @@ def read_table(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Axes]:
     """Return b-values, world directions, the volumes that they describe, and their file's axes."""
     if image.holds:
-        raise InputError(f"{image.path}: is no diffusion scan, but dwigeom's {image.holds!r}")
+        raise InputError(f"{image.path}: is no diffusion scan, but an image that dwigeom made")
     if len(image.shape) != 4:
         raise InputError(
             f"{image.path}: is a {len(image.shape)}-D image of shape {image.shape}, "

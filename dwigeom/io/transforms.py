@@ -10,7 +10,7 @@ from dwigeom.io.atomic import PathLike
 from dwigeom.io.errors import InputError, warn
 from dwigeom.io.gradients import voxel_axes
 from dwigeom.io.header import Header, check_affine
-from dwigeom.io.images import WRITTEN, ending_of, open_image, read_values, write_image
+from dwigeom.io.images import WRITTEN, ending_of, mark_of, open_image, read_values, write_image
 from dwigeom.io.nifti import FORMS_DISAGREE
 from dwigeom.io.tables import read_bytes
 
@@ -94,8 +94,8 @@ def _check_positions(image: Header, values: np.ndarray) -> None:
 
 def _is_spm(image: Header, values: np.ndarray) -> bool:
     """SPM's fields have the shape of ITK's, but hold positions: they keep a head's proportions."""
-    if image.holds or re.search("mapping|deformation field", image.maker):
-        return not image.holds
+    if re.search("mapping|deformation field", image.maker):
+        return True
     named, slope = re.match("i?y_", image.path.name), _slope(image, values)
     as_positions = np.linalg.svd(slope, compute_uv=False)
     as_offsets = np.linalg.svd(np.eye(3) + _RAS_TO_LPS[:, None] * slope, compute_uv=False)
@@ -115,13 +115,15 @@ def read_field(image: Header) -> tuple[np.ndarray, str]:
     field, kind = read_values(image), "MRtrix's positions"
     if not np.isfinite(field).all(-1).any():
         raise InputError(f"{image.path}: the deformation holds no finite position")
-    if field.ndim == 5 and _is_spm(image, field := field[:, :, :, 0]):
+    mark = mark_of(image, field)
+    field = field.reshape(*field.shape[:3], 3)
+    if len(image.shape) == 5 and not mark and _is_spm(image, field):
         kind = "SPM's positions"
     elif len(image.shape) == 5:
         is_ras = image.intent == "displacement vector"  # as ITK reads them
         field = _voxel_positions(field.shape, image.affine) + field * (1 if is_ras else _RAS_TO_LPS)
         kind = f"ITK's offsets in {'RAS' if is_ras else 'LPS'}"
-    elif image.holds != "positions":
+    elif not mark:
         _check_positions(image, field)
     return field.astype(np.float32, copy=False), kind
 

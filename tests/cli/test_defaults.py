@@ -53,6 +53,10 @@ def test_a_mark_does_not_pass_to_what_is_derived(apply, brain):
     image = nib.load("a.nii")
     nib.save(nib.Nifti1Image(brain.scan.b0, image.affine, image.header, dtype="f4"), "b.nii")
     assert "as plain values" in apply("b.nii turn.nii")
+    field = nib.load("turn.nii")
+    offsets = field.get_fdata() - Grid(field.shape, field.affine).points().numpy()
+    nib.save(nib.Nifti1Image(offsets, field.affine, field.header), "offsets.nii")
+    assert "holds offsets" in apply("b.nii offsets.nii --force")
 
 
 def test_tensors_are_found_out(apply, brain):
