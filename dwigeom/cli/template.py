@@ -82,6 +82,8 @@ def run(options: Namespace) -> None:
     check_outputs([folder / name for name in names], inputs, force=True)
     for scan in (OUTPUTS[0], *(f"{name}/warped.nii.gz" for name in scans)):
         check_tables_are_free(folder / scan)
+    if not (folder / WORK / "plan.json").exists() and any((folder / WORK).glob("[!.]*")):
+        raise InputError(f"{folder / WORK}: is in the way of the work; choose another output")
     from dwigeom.tasks.devices import choose_device
     from dwigeom.tasks.template import Template
 

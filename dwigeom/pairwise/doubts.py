@@ -8,8 +8,9 @@ from dwigeom.io import Image, Scan
 from dwigeom.io.coherence import NO_FIBRES, lacks_fibres
 from dwigeom.pairwise.schedule import Alignment
 
-# The best loss is above −1 against noise, below −2 for two people, and −5.6 for a scan and itself.
+# The best loss is above −1 against noise, below −1.85 for two people, and −5.6 for one scan twice.
 _UNRELATED, _ALIKE = -1.2, -2.5
+_FIBRES_DISAGREE = -1.5  # two scans reach no lower if one has a wrong table
 
 
 def _brain_volume(scan: Scan | Image) -> float:
@@ -42,11 +43,13 @@ def doubts(moving: Scan | Image, fixed: Scan | Image, alignment: Alignment) -> l
         if (folded := float(torch.logical_not(volume > 0).float().mean())) > 1e-4:
             found.append(f"the warp folds in {folded:.2%} of the brain")
     stages = list(alignment.losses.values())
-    if isinstance(moving, Image) or isinstance(fixed, Image):
+    if has_image := isinstance(moving, Image) or isinstance(fixed, Image):
         stages = stages[1:] or stages  # the search's few points can explain even noise
     best = min(losses[-1] for losses in stages)
     if not best < _ALIKE and not any(losses[-1] < losses[0] - 0.01 for losses in stages):
         found.append("the loss did not fall")
     elif not best < _UNRELATED:
         found.append("the loss stayed high, so the aligned scans are hardly alike")
+    elif not (has_image or best < _FIBRES_DISAGREE):
+        found.append("the fibres still disagree, so a gradient table may be wrong")
     return found

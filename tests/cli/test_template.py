@@ -88,6 +88,8 @@ def test_a_refusal_leaves_no_plan_and_junk_is_named(study, brain, capsys):
     shutil.copy(study / "a_mask.nii", study / "j_mask.nii")
     assert run(study, "none", order="ajb") == 2 and "j.nii: it has no" in capsys.readouterr().err
     assert run(study, "none", "--voxel-size", 0.01) == 2 and not (study / "none").exists()
+    (mine := study / "none/rounds/1/mine.npz").parent.mkdir(parents=True), mine.touch()
+    assert run(study, "none", "--force") == 2 and mine.exists()
 
 
 def test_damaged_work_is_named_or_done_again_and_only_our_files_go(study, capsys):

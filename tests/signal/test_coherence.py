@@ -82,3 +82,9 @@ def test_a_scan_made_in_code_is_checked_when_it_is_used(brain):
     with pytest.warns(InputWarning, match="y is flipped"):
         result = register(spoil(brain.scan, FAULTS["y is flipped"]), brain.scan, transform="rigid")
     assert np.allclose(result.moving.bvecs, brain.scan.bvecs)
+
+
+def test_a_wrong_table_that_escapes_the_check_fails_its_registration(real_scans):
+    moving, fixed = (load(real_scans / n / "dwi.nii.gz") for n in ("prisma-2axis", "xa30-ap"))
+    with pytest.raises(InputError, match="fibres still disagree"):
+        register(replace(moving, bvecs=moving.bvecs * [1, -1, 1]), fixed, fast=True)
