@@ -13,6 +13,7 @@ from dwigeom.io.scan import Scan
 Axes = Literal["fsl", "world"]
 NO_FIBRES = "it has no anisotropy but that of noise, so it is no brain, and perhaps a phantom"
 _STEPS = np.array([-8.0, -4.0, 4.0, 8.0])  # mm along the fibre, in a head of an adult's size
+_COARSEST = 6.0  # mm: larger voxels share too little of a tract to judge by
 _SEEDS, _FEWEST = 3000, 200
 _MARGIN, _SURE = 1.04, 5.0  # by which a table must win: as a ratio, and in standard errors
 _PLAINLY = 1.1  # on real scans the right table wins by 1.19 or more, and a shuffled one seldom
@@ -179,10 +180,13 @@ def check_gradients(scan: Scan, *, axes: Axes = "fsl") -> GradientCheck:
 
 def lacks_fibres(scan: Scan) -> bool:
     """Tell whether a scan's anisotropy is only noise, as that of air or a phantom is."""
-    if len((tissue := _tissue(scan)).decays) < _FEWEST or _shared(tissue)[0] > _FIBROUS:
+    tissue = _tissue(scan)
+    is_coarse = np.linalg.norm(tissue.edges, axis=0).min() > _COARSEST
+    if is_coarse or len(tissue.decays) < _FEWEST or _shared(tissue)[0] > _FIBROUS:
         return False
-    found = _judged(scan, tissue, "fsl")
-    return not found or found[1] == 1
+    # Under heavy noise, some way of stepping still finds more than the others.
+    scores = _coherences(tissue, np.array([way.matrix for way in _candidates(scan.affine, "fsl")]))
+    return scores is None or not _wins(scores[scores.mean(1).argmax()], scores.mean(0))
 
 
 def with_sound_table(scan: Scan, axes: Axes = "fsl") -> Scan:

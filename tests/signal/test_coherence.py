@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 from dwigeom import InputError, InputWarning, load, register
 from dwigeom.io.coherence import lacks_fibres, with_sound_table
@@ -88,3 +89,10 @@ def test_a_wrong_table_that_escapes_the_check_fails_its_registration(real_scans)
     moving, fixed = (load(real_scans / n / "dwi.nii.gz") for n in ("prisma-2axis", "xa30-ap"))
     with pytest.raises(InputError, match="fibres still disagree"):
         register(replace(moving, bvecs=moving.bvecs * [1, -1, 1]), fixed, fast=True)
+
+
+def test_a_noisy_brain_has_fibres_and_smooth_noise_has_none(real_scans):
+    scan, random = load(real_scans / "xa30-ap" / "dwi.nii.gz"), np.random.default_rng(0)
+    noise = np.percentile(scan.data[..., 1:], 95) / 3 * random.normal(size=(2, *scan.data.shape))
+    assert not lacks_fibres(replace(scan, data=np.hypot(scan.data + noise[0], noise[1])))
+    assert lacks_fibres(replace(scan, data=gaussian_filter(np.hypot(*noise), [0.6, 0.6, 0.6, 0])))
