@@ -11,6 +11,7 @@ from dwigeom.pairwise.schedule import Alignment
 # The best loss is above −1 against noise, below −1.85 for two people, and −5.6 for one scan twice.
 _UNRELATED, _ALIKE = -1.2, -2.5
 _FIBRES_DISAGREE = -1.5  # two scans reach no lower if one has a wrong table
+_COARSEST = 9.0  # mm: on larger voxels, as in a rehearsal, even a right match leaves a high loss
 
 
 def _brain_volume(scan: Scan | Image) -> float:
@@ -42,6 +43,8 @@ def doubts(moving: Scan | Image, fixed: Scan | Image, alignment: Alignment) -> l
         volume = sample(flow.determinant(), flow.grid, points, nearest=True, outside="border")
         if (folded := float(torch.logical_not(volume > 0).float().mean())) > 1e-4:
             found.append(f"the warp folds in {folded:.2%} of the brain")
+    if max(moving.voxel_size.min(), fixed.voxel_size.min()) > _COARSEST:
+        return found
     stages = list(alignment.losses.values())
     if has_image := isinstance(moving, Image) or isinstance(fixed, Image):
         stages = stages[1:] or stages  # the search's few points can explain even noise
