@@ -16,7 +16,7 @@ from dwigeom.datasets.subject import moved
 from dwigeom.geometry import cube_group, rigid_motion
 from dwigeom.io import InputError
 from dwigeom.io.atomic import PathLike
-from dwigeom.io.errors import refuse_doubtful
+from dwigeom.io.errors import refuse_doubtful, warn
 from dwigeom.tasks.comparison import Comparison
 from dwigeom.tasks.devices import choose_device
 from dwigeom.tasks.scores import mean_angle, score_segmentation
@@ -78,6 +78,10 @@ def evaluate(
     if not names:
         raise InputError(f"{run}: its recipe sets no test subjects aside")
     refuse_doubtful(run, _leaks(names, model.provenance), allow_doubtful)
+    if model.provenance.get("files", cohort._digest) != cohort._digest:
+        warn(
+            f"{run}: was trained on other files, so these may not be the test subjects it set aside"
+        )
 
     registers = isinstance(model, models.RegistrationNetwork)
     if not registers and (deformations or scans):
