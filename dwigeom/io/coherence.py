@@ -118,9 +118,9 @@ def _coherences(tissue: _Tissue, matrices: np.ndarray) -> np.ndarray | None:
     return np.array(scores)
 
 
-def _wins(first: np.ndarray, second: np.ndarray, margin: float = _MARGIN) -> bool:
+def _wins(first: np.ndarray, second: np.ndarray) -> bool:
     error = (first - second).std() / len(first) ** 0.5
-    return first.mean() > max(margin * second.mean(), second.mean() + _SURE * error)
+    return first.mean() > max(_MARGIN * second.mean(), second.mean() + _SURE * error)
 
 
 def _describe(order: tuple[int, ...], signs: tuple[int, ...]) -> list[str]:
@@ -171,16 +171,19 @@ def check_gradients(scan: Scan, *, axes: Axes = "fsl") -> GradientCheck:
     there. `axes` are those of the table's file: "fsl" for a bvec, and "world" for MRtrix's. On a
     tilted scan it also tries the table in the other axes.
     """
-    if lacks_fibres(scan):
+    if _is_noise(scan, tissue := _tissue(scan)):
         raise InputError(f"{scan.name}: has no anisotropy to check the table by")
-    if not (found := _judged(scan, _tissue(scan), axes)):
+    if not (found := _judged(scan, tissue, axes)):
         raise InputError(f"{scan.name}: its brain is too thin to check the gradients by")
     return found[0]
 
 
 def lacks_fibres(scan: Scan) -> bool:
     """Tell whether a scan's anisotropy is only noise, as that of air or a phantom is."""
-    tissue = _tissue(scan)
+    return _is_noise(scan, _tissue(scan))
+
+
+def _is_noise(scan: Scan, tissue: _Tissue) -> bool:
     is_coarse = np.linalg.norm(tissue.edges, axis=0).min() > _COARSEST
     if is_coarse or len(tissue.decays) < _FEWEST or _shared(tissue)[0] > _FIBROUS:
         return False

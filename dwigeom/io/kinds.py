@@ -40,8 +40,9 @@ def _looks_like_labels(data: np.ndarray) -> bool:
     volume = next(filter(np.any, volumes), None)
     if volume is None:
         return False
-    if not _is_whole(volume):
-        return len(np.unique(volume)) == 2
+    if not _is_whole(volume):  # then only a mask, which has two values
+        low, high = volume.min(), volume.max()
+        return bool(low < high and ((volume == low) | (volume == high)).all())
     stride, shares = math.ceil((volume.size / 1e6) ** 0.5), []
     for axis in range(3):
         lines = np.moveaxis(volume, axis, 0)[:, ::stride, ::stride]
