@@ -84,7 +84,7 @@ def posed(scan: dwigeom.Scan, truth: np.ndarray, turn: tuple[float, ...]) -> np.
 def deep_structures(folder: Path) -> dict:
     """Score the deep structures by model, by structure and by the pose of the head."""
     from dwigeom import signal
-    from dwigeom.models.segmentation.structures import KINDS
+    from dwigeom.anatomy import KINDS
 
     scan, truth = load(folder), load_image(folder / "structures.nii.gz")[0]
     results = {name: dwigeom.segment(scan, model=name) for name in MODELS[:2]}

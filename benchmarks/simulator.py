@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import nn
 
+from dwigeom.anatomy import TISSUES
 from dwigeom.datasets import gradient_table, sample, simulate
 from dwigeom.geometry import Grid
-from dwigeom.models.segmentation.base import TISSUES
 from dwigeom.signal import fit_tensors, fractional_anisotropy, mean_diffusivity
 
 # Quoted from Liu's thesis, Tables 7.4 and 7.6: the two single-voxel networks on HCP scans.

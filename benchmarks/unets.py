@@ -9,9 +9,9 @@ import torch
 from harness import conclude, dice, options, show
 
 import dwigeom
+from dwigeom import anatomy as structures
 from dwigeom import datasets, geometry, models
 from dwigeom.datasets.simulation import people
-from dwigeom.models.segmentation import structures
 from dwigeom.tasks import segmentation
 
 MODELS = ("unet", "tensor-unet")

@@ -10,7 +10,6 @@ import numpy as np
 
 from dwigeom.cli.arguments import scan_options
 from dwigeom.io import InputError, load
-from dwigeom.io.choosing import check_tables_are_free
 from dwigeom.io.conventions import PROGRAMS
 from dwigeom.io.errors import warn
 from dwigeom.io.header import Header, check_shape
@@ -19,6 +18,7 @@ from dwigeom.io.kinds import ORIENTED, check_kind, convention_of, is_scan, kind_
 from dwigeom.io.ownership import own_files
 from dwigeom.io.reading import scan_inputs
 from dwigeom.io.scan import scan_files
+from dwigeom.io.sidecars import check_tables_are_free
 from dwigeom.io.streamlines import check_streamlines, is_streamlines
 from dwigeom.io.transforms import is_matrix, load_matrix, matrix_file, open_field, read_field
 

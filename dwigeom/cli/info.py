@@ -11,7 +11,6 @@ import numpy as np
 
 from dwigeom.cli.arguments import scan_options
 from dwigeom.io import InputError, InputWarning, Scan, load
-from dwigeom.io.choosing import candidate_tables, choose_table
 from dwigeom.io.coherence import (
     NO_FIBRES,
     Axes,
@@ -22,6 +21,7 @@ from dwigeom.io.coherence import (
 )
 from dwigeom.io.errors import recording, warn
 from dwigeom.io.images import open_image
+from dwigeom.io.sidecars import candidate_tables, choose_table
 from dwigeom.io.volumes import lacks_a_head
 
 

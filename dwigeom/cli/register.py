@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 from dwigeom.cli.arguments import scan_options
 from dwigeom.io import Image, Scan
 from dwigeom.io.atomic import staged
-from dwigeom.io.choosing import check_tables_are_free
 from dwigeom.io.header import HUGE
 from dwigeom.io.images import open_image
 from dwigeom.io.ownership import own_folder
 from dwigeom.io.reading import is_plain, load_any, scan_inputs
+from dwigeom.io.sidecars import check_tables_are_free
 
 if TYPE_CHECKING:
     from dwigeom.tasks import Registration
@@ -37,9 +37,9 @@ def _fixed(options: Namespace) -> Scan | Image:
     fixed = load_any(options.fixed, **scan_options(options, "fixed"))
     if isinstance(fixed, Image) or not _is_huge(options.fixed):
         return fixed
-    from dwigeom.signal.condensing import thinned
+    from dwigeom.signal.downsampling import to_order_four
 
-    return thinned(fixed)
+    return to_order_four(fixed)
 
 
 def run(options: Namespace) -> None:

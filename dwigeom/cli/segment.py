@@ -9,7 +9,7 @@ import numpy as np
 
 from dwigeom.cli.arguments import scan_options
 from dwigeom.io import InputError, load
-from dwigeom.io.atomic import atomic
+from dwigeom.io.atomic import atomic, write_table
 from dwigeom.io.images import WRITTEN, stem, write_image
 from dwigeom.io.ownership import own_files
 from dwigeom.io.reading import scan_inputs
@@ -50,7 +50,6 @@ def _segment(options: Namespace, outputs: dict[str, Path]) -> None:
     with ThreadPoolExecutor(1) as pool:  # the scan is read while torch is imported
         reading = pool.submit(load, options.dwi, **scan_options(options))
         from dwigeom.tasks import segment
-        from dwigeom.training.checkpoints import write_table
 
         scan = reading.result()
     model = {"model": options.model} if options.model else {}

@@ -6,17 +6,16 @@ from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from tqdm import tqdm
 
 from dwigeom.cli import register
 from dwigeom.cli.arguments import scan_options
 from dwigeom.io import InputError, save_image
 from dwigeom.io.atomic import check_outputs, staged
-from dwigeom.io.choosing import check_tables_are_free
 from dwigeom.io.images import stem
 from dwigeom.io.ownership import own_folder, recorded, remove
 from dwigeom.io.reading import scan_inputs
+from dwigeom.io.sidecars import check_tables_are_free
 
 if TYPE_CHECKING:
     from dwigeom.tasks.template import Template
@@ -68,7 +67,7 @@ def _write(building: "Template", folder: Path) -> None:
         metrics[name] = result.metrics
     with staged(folder) as scratch:
         template.save(scratch / "template.nii.gz")
-        save_image(scratch / "mask.nii.gz", np.array(template.mask), template.affine)
+        save_image(scratch / "mask.nii.gz", template.brain, template.affine)
         save_template_report(template, metrics, scratch / "report.html")
     building.clear()
     remove([building.work / "plan.json"], folder)

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from dwigeom.anatomy import WHITE
 from dwigeom.datasets.simulation.noise import rician
 from dwigeom.datasets.subject import Subject
 from dwigeom.geometry import icosahedron, random_rotations
 from dwigeom.io import InputError
-from dwigeom.models.segmentation.structures import WHITE
 from dwigeom.signal import fit_tensors, fractional_anisotropy, principal_direction
 from dwigeom.signal.attenuation import nearest_shells
 from dwigeom.signal.mask import masked

@@ -7,15 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
+from dwigeom.anatomy import tissue_from_freesurfer
 from dwigeom.datasets.cohort import Cohort, split
-from dwigeom.datasets.freesurfer import tissue_from_freesurfer
 from dwigeom.datasets.layouts import Files, find_subjects
 from dwigeom.datasets.subject import LazyMaps, Subject
 from dwigeom.io import InputError, load
 from dwigeom.io.atomic import PathLike
-from dwigeom.io.choosing import candidate_tables
 from dwigeom.io.ownership import checksum
 from dwigeom.io.reading import load_directions, load_labels, scan_inputs
+from dwigeom.io.sidecars import candidate_tables
 from dwigeom.signal.mask import with_brain
 
 

@@ -1,7 +1,7 @@
 """Voxel grids in world space, and reading a volume between its voxels."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ class Grid:
     """Where the voxels of a volume lie: its three sizes and its 4 × 4 voxel-to-world affine.
 
     A volume on a grid is a tensor (X, Y, Z, ...). Sizes past the third are dropped, so
-    `Grid(scan.data.shape, scan.affine)` is the grid of a scan.
+    the shape of a scan's data may be given whole.
 
     >>> Grid.centred((3, 3, 3), 2.0).points()[0, 1, 2]
     tensor([-2.,  0.,  2.])
@@ -28,6 +28,11 @@ class Grid:
     def __post_init__(self) -> None:
         object.__setattr__(self, "shape", tuple(int(size) for size in self.shape[:3]))
         object.__setattr__(self, "affine", np.asarray(self.affine, dtype=np.float64))
+
+    @classmethod
+    def of(cls, image: Any) -> "Grid":
+        """Return the grid of a scan or an image."""
+        return cls(image.data.shape, image.affine)
 
     @classmethod
     def centred(cls, shape: tuple[int, ...], spacing: float = 1.0) -> "Grid":
@@ -60,6 +65,10 @@ class Grid:
             for axis, size in enumerate(self.shape)
         )
         return (i + affine[:3, 3])[:, None, None] + j[:, None] + k
+
+    def points_like(self, tensor: Tensor) -> Tensor:
+        """Return `points` with the dtype and the device of a tensor."""
+        return self.points(dtype=tensor.dtype, device=tensor.device)
 
     def voxels(self, points: Tensor) -> Tensor:
         """Return the fractional voxel indices (..., 3) of world `points`."""

@@ -1,5 +1,6 @@
 """Writing files so that a reader sees the whole of them or nothing."""
 
+import csv
 import os
 import platform
 import shutil
@@ -8,6 +9,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from dwigeom.io.errors import InputError
 
@@ -83,3 +85,17 @@ def check_outputs(
             raise InputError(f"{output}: is also an input; choose another output")
         if not force:
             raise InputError(f"{output}: exists already; pass --force to replace it")
+
+
+def write_table(path: Path, rows: list[dict[str, Any]]) -> None:
+    """Write CSV. Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+
+    def cell(value: Any) -> Any:
+        is_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+        return f"'{value}" if is_formula else value
+
+    with atomic(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(rows[0].keys())
+        for row in rows:
+            writer.writerow(cell(value) for value in row.values())

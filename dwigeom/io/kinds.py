@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from dwigeom.io.choosing import candidate_tables
 from dwigeom.io.conventions import positive_orders, tensor_convention
 from dwigeom.io.errors import InputError
 from dwigeom.io.header import Header
 from dwigeom.io.images import ending_of, mark_of, read_values
+from dwigeom.io.sidecars import candidate_tables
 from dwigeom.io.tables import find_table, read_numbers
 
 HARMONIC_COUNTS = [(order + 1) * (order + 2) // 2 for order in range(2, 17, 2)]

@@ -46,6 +46,13 @@ class Image:
         return f"Image({self.name!r}, shape {self.data.shape})"
 
     @property
+    def brain(self) -> np.ndarray:
+        """A copy of the mask, which the image must have."""
+        if self.mask is None:
+            raise InputError(f"{self.name}: has no brain mask")
+        return np.array(self.mask)
+
+    @property
     def voxel_size(self) -> np.ndarray:
         """Voxel size in mm along each stored axis."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from dwigeom.io.atomic import PathLike
-from dwigeom.io.choosing import candidate_tables, choose_table, rotated_table
 from dwigeom.io.coherence import Axes, with_sound_table
 from dwigeom.io.errors import InputError, recording, warn
 from dwigeom.io.gradients import B0_THRESHOLD, clean_table
@@ -17,6 +16,7 @@ from dwigeom.io.header import Header
 from dwigeom.io.images import load_image, open_image, read_values
 from dwigeom.io.plain import Image
 from dwigeom.io.scan import Scan
+from dwigeom.io.sidecars import candidate_tables, choose_table, rotated_table
 from dwigeom.io.tables import read_text
 from dwigeom.io.volumes import screened
 

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dwigeom.io.atomic import PathLike, staged
-from dwigeom.io.choosing import check_tables_are_free
 from dwigeom.io.errors import InputError
 from dwigeom.io.gradients import Shell, check_table, find_shells, fsl_axes
 from dwigeom.io.header import check_affine
 from dwigeom.io.images import WRITTEN, is_mif, stem, write_image
+from dwigeom.io.sidecars import check_tables_are_free
 from dwigeom.io.spill import Values
 
 
@@ -88,6 +88,13 @@ class Scan:
     def b0_volumes(self) -> np.ndarray:
         """The indices of the b = 0 volumes, without the excluded ones."""
         return np.flatnonzero((self.bvals == 0) & self.usable)
+
+    @property
+    def brain(self) -> np.ndarray:
+        """A copy of the mask, which the scan must have."""
+        if self.mask is None:
+            raise InputError(f"{self.name}: has no brain mask")
+        return np.array(self.mask)
 
     @property
     def voxel_size(self) -> np.ndarray:

@@ -67,7 +67,7 @@ def _with_background(values: Tensor) -> Tensor:
 
 def _brightness_and_depth(scan: Scan, index: tuple[Tensor, ...], like: Tensor) -> list[Tensor]:
     """Return the b = 0 image without its bias field, and the depth in the brain, at `index`."""
-    brain = np.array(scan.mask)
+    brain = scan.brain
     grid, inside = Grid(brain.shape, scan.affine), like.new_tensor(brain)
     typical = max(np.median(scan.b0[brain]), 1e-30)
     log_b0 = like.new_tensor(scan.b0 / typical).clamp_min(0.05).log()
@@ -112,7 +112,7 @@ class LocalNetwork(Network):
 
     def features(self, scan: Scan) -> Samples:
         """Return the input for a masked scan on cubic voxels along the world axes."""
-        like, brain, tables = next(self.parameters()), np.array(scan.mask), self.tables(scan)
+        like, brain, tables = next(self.parameters()), scan.brain, self.tables(scan)
         index = torch.as_tensor(np.argwhere(brain), device=like.device).unbind(1)
         values = []
         for shell, b, table in zip(self.shells(scan), self.bvals, tables, strict=True):

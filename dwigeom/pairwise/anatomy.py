@@ -3,22 +3,22 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import cast
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dwigeom import models
+from dwigeom.anatomy import KINDS
 from dwigeom.geometry import Grid, polar_rotation, sample, transform_points
 from dwigeom.io import Scan
 from dwigeom.models.grids import grid_about, onto_grid
-from dwigeom.models.segmentation.structures import KINDS
-from dwigeom.models.segmentation.unet import StructureNetwork, without_spikes
 from dwigeom.pairwise import linear
 from dwigeom.pairwise.features import Features, extract
 from dwigeom.signal import smooth
-from dwigeom.signal.condensing import condensed
+from dwigeom.signal.downsampling import to_order_two
+from dwigeom.signal.intensity import without_spikes
 
 _BOX = grid_about((0, -22, -12), (48, 64, 56), 2.0)  # holds the deep structures, in MNI space
 _NUCLEI = ("thalamus", "caudate", "putamen", "pallidum", "hippocampus", "amygdala", "accumbens")
@@ -65,8 +65,8 @@ class Structures:
 
 
 @cache
-def _network(device: torch.device) -> StructureNetwork:
-    return cast(StructureNetwork, models.load("unet")).to(device, torch.float32).eval()
+def _network(device: torch.device) -> Any:
+    return models.load("unet").to(device, torch.float32).eval()
 
 
 def _pose(features: Features) -> tuple[Tensor, float]:
@@ -83,7 +83,7 @@ def _pose(features: Features) -> tuple[Tensor, float]:
 def _shares(scan: Scan, pose: Tensor) -> Tensor:
     """Show the network the middle of a brain alone, once: a tenth of the work of `segment`."""
     network = _network(pose.device)
-    scan = without_spikes(condensed(scan, network.shells(scan)[0].volumes))
+    scan = without_spikes(to_order_two(scan, network.shells(scan)[0].volumes))
     scan = replace(scan, mask=np.ones(scan.data.shape[:3], bool))
     seen = onto_grid(scan, _BOX, pose, reorient=False)
     rotation = polar_rotation(pose[:3, :3].double(), steps=20).numpy(force=True)
@@ -106,7 +106,7 @@ def find_structures(
     if not dice[: len(_NUCLEI)].mean() > _ALIKE:
         return None
     grid = Grid(_BOX.shape, pose.double().numpy(force=True) @ _BOX.affine)
-    points = grid.points(dtype=pose.dtype, device=pose.device)
+    points = grid.points_like(pose)
     known = pair[0].known(transform_points(matrix, points)) * pair[1].known(points)
     # The network is misled well beyond a lesion, or the edge of a scan.
     return Structures(ours, theirs, (10 * smooth(known, grid, 8.0) - 9).clamp_min(0), grid)
@@ -125,7 +125,7 @@ def without_cavity(features: Features) -> tuple[Features, float]:
         return features, 0
     pose = _pose(features)[0]
     mirror = pose * pose.new_tensor([-1, 1, 1, 1]) @ pose.inverse()
-    points = transform_points(mirror, grid.points(dtype=pose.dtype, device=pose.device))
+    points = transform_points(mirror, grid.points_like(pose))
     core &= sample(share, grid, points) < 0.3
     if not core.any():
         return features, 0

@@ -32,7 +32,7 @@ def mean_shape(alignments: Iterable[Alignment], grid: Grid, centre: Tensor) -> D
     Each brain is first turned and shifted on to the template, since the mean of differently turned
     brains would be a shrunken one. The result then takes their mean pose.
     """
-    points = grid.points(dtype=centre.dtype, device=centre.device)
+    points = grid.points_like(centre)
     total, rotations, centres = torch.zeros_like(points), [], []
     for alignment in alignments:
         centres.append(transform_points(alignment.matrix, centre))
@@ -71,7 +71,7 @@ class MeanScan:
         if warped.mask is None:
             raise InputError(f"{scan.name}: its brain missed the template; check it and its mask")
         brain = torch.tensor(warped.mask, device=self.b0.device)
-        self.in_view += Grid(scan.data.shape, scan.affine).contains(deformation.positions)
+        self.in_view += Grid.of(scan).contains(deformation.positions)
         b0 = self.b0.new_tensor(warped.b0[warped.mask])
         self.b0[brain] += b0 / b0[b0 > 0].median()
         for n, shell in enumerate(nearest_shells(warped, self.bvals)):

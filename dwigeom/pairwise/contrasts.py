@@ -14,11 +14,11 @@ from torch import Tensor
 
 from dwigeom.geometry import Grid, sample, transform_points
 from dwigeom.io import Image, Scan
-from dwigeom.models.segmentation.unet import tissue_levels, without_spikes
 from dwigeom.pairwise.features import Features, Lesions, check_size
 from dwigeom.signal import smooth
 from dwigeom.signal.attenuation import nearest_shells
-from dwigeom.signal.condensing import condensed
+from dwigeom.signal.downsampling import to_order_two
+from dwigeom.signal.intensity import tissue_levels, without_spikes
 
 _FINEST = 1.5  # mm: finer voxels are averaged, since no level could use them
 _RIM, _MARGIN = 3.0, 12.0  # mm around the mask that count, and that are kept
@@ -28,7 +28,7 @@ _CRANIUM = 95.0  # mm: the radius of a ball that holds a brain
 
 def _cropped(values: Tensor, given: Scan | Image, lesion: np.ndarray | None) -> Features:
     """Return `values` (X, Y, Z, C) around the mask, on voxels that are no finer than needed."""
-    view, mask = Grid(values.shape, given.affine), np.array(given.mask)
+    view, mask = Grid(values.shape, given.affine), given.brain
     check_size(given.name, mask, given.affine)
     spans = (np.flatnonzero(mask.any(others)) for others in ((1, 2), (0, 2), (0, 1)))
     margins = np.ceil(_MARGIN / view.spacing).astype(int)
@@ -54,7 +54,7 @@ def _scaled(image: Image, device: torch.device) -> Tensor:
 
 def _signals(scan: Scan, device: torch.device) -> Tensor:
     """Return b = 0, the mean signal and the anisotropy, against the tissue nearby."""
-    scan = without_spikes(condensed(scan, nearest_shells(scan, [1000])[0].volumes))
+    scan = without_spikes(to_order_two(scan, nearest_shells(scan, [1000])[0].volumes))
     data = torch.tensor(scan.data, device=device).relu()
     b0, mean, spread = data[..., 0], data[..., 1:].mean(-1), data[..., 1:].std(-1)
     b0_level, level = tissue_levels(b0, mean, Grid(b0.shape, scan.affine))
@@ -117,6 +117,6 @@ def without_shading(image: Features, maps: Features, matrix: Tensor) -> Features
         design = torch.cat([columns, mixture * terms], 1)
         fit = torch.linalg.pinv(design, rtol=1e-5) @ (found / (terms @ logs).exp())
         mixture, logs = columns @ fit[:-9], logs + fit[-9:].clamp(-1, 1)
-    everywhere = (image.grid.points(dtype=matrix.dtype, device=matrix.device) - centre) / _CRANIUM
+    everywhere = (image.grid.points_like(matrix) - centre) / _CRANIUM
     gain = (_quadratics(everywhere) @ logs.to(matrix)).clamp(*(terms @ logs).to(matrix).aminmax())
     return replace(image, values=image.values / torch.cat([gain, 0 * gain], -1).exp())

@@ -52,7 +52,7 @@ class Features:
     @cached_property
     def centre(self) -> Tensor:
         """The brain's centre of mass."""
-        points = self.grid.points(dtype=self.brain.dtype, device=self.brain.device)
+        points = self.grid.points_like(self.brain)
         return torch.tensordot(self.brain, points, 3) / self.brain.sum()
 
     @cached_property

@@ -85,7 +85,7 @@ def _magnification(*scans: Scan | Image) -> float:
     """
     spreads = []
     for scan in scans:
-        voxels = np.argwhere(np.array(scan.mask))
+        voxels = np.argwhere(scan.brain)
         points = voxels[:: len(voxels) // 20_000 + 1] @ scan.affine[:3, :3].T
         spreads.append(np.linalg.eigvalsh(np.cov(points.T, bias=True))[-1] ** 0.5)
     return 1.0 if max(spreads) > 0.8 * _SPREAD else _SPREAD / max(*spreads, 1e-3)
@@ -100,7 +100,7 @@ def _need(velocity: Velocity, fixed: Features) -> float:
 
     A fourth power lets one large change count, such as ventricles that have grown.
     """
-    points = velocity.grid.points(dtype=fixed.brain.dtype, device=fixed.brain.device)
+    points = velocity.grid.points_like(fixed.brain)
     inside = sample(fixed.brain, fixed.grid, points) > 0.5
     fourth = velocity.values[inside].norm(dim=-1).pow(4).sum() / inside.sum().clamp_min(1)
     return float(fourth) ** 0.25 / _TWO_PEOPLE
@@ -168,7 +168,7 @@ def precedence(given: Scan | Image) -> float:
     """The loss is taken over the fixed mask, so that is best a scan's, or else the tighter one."""
     if isinstance(given, Scan):
         return np.inf
-    return -np.sum(np.array(given.mask)) * np.prod(given.voxel_size)
+    return -np.sum(given.brain) * np.prod(given.voxel_size)
 
 
 def _features(

@@ -29,7 +29,7 @@ def upright(
     A small tilt is left, if the voxels then lie along the world axes and need no interpolation.
     A thin slab is taken to stand as its header says.
     """
-    voxels = np.argwhere(np.array(scan.mask))
+    voxels = np.argwhere(scan.brain)
     goal = torch.tensor(middle, dtype=torch.float64, device=device)
     if (np.ptp(voxels, axis=0) * scan.voxel_size).min() < _THINNEST:
         centre = transform_points(goal.new_tensor(scan.affine), goal.new_tensor(voxels.mean(0)))

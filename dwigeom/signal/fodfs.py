@@ -115,27 +115,27 @@ def fit_fodfs(scan: Scan, order: int = 8, *, device: torch.device | str | None =
 
 
 def root_density(
-    fodfs: Tensor, directions: Tensor, floor: float = 0.1, ballast: float = 0.0
+    fodfs: Tensor, directions: Tensor, floor: float = 0.1, background: float = 0.0
 ) -> Tensor:
     """Turn fODFs (..., K) into points (..., M) on a sphere: roots of densities over `directions`.
 
     A uniform fODF with the integral `floor` is added first. So an empty voxel is the uniform
     point, a nearly empty one lies near it, and the root has a finite slope.
 
-    A density forgets how large its fODF was, so grey matter and fluid look alike. With `ballast`,
-    a last sample holds that much more mass in every voxel, and its share tells the size.
+    A density forgets how large its fODF was, so grey matter and fluid look alike. With a
+    `background`, a last sample holds that much more mass in every voxel. Its share tells the size.
 
     >>> root_density(torch.zeros(15), hemisphere(4))
     tensor([0.5000, 0.5000, 0.5000, 0.5000])
     """
     if floor <= 0:
         raise ValueError(f"floor must be positive, not {floor}")
-    if ballast < 0:
-        raise ValueError(f"ballast must be zero or more, not {ballast}")
+    if background < 0:
+        raise ValueError(f"background must be zero or more, not {background}")
     basis = harmonics(directions, order_of(fodfs))
     added = [floor] * len(directions)
-    if ballast:  # a sample that reads nothing of the fODF
+    if background:  # a sample that reads nothing of the fODF
         basis = torch.nn.functional.pad(basis, (0, 0, 0, 1))
-        added.append(ballast * len(directions))
+        added.append(background * len(directions))
     density = (fodfs @ basis.T).relu_() + basis.new_tensor(added) / (4 * math.pi)
     return (density / density.sum(-1, keepdim=True)).sqrt_()

@@ -86,7 +86,7 @@ def _pulled(
 
 def move_scan(scan: Scan, chain: Chain, output: Path) -> None:
     """Write the scan as `resample_scan` would make it."""
-    grid = Grid(scan.data.shape, scan.affine)
+    grid = Grid.of(scan)
     _overview(chain, grid, scan.name)
     routes = _routes(chain, grid, 0, scan.name)
     sums = [(chain.jacobian(route)[inside].sum(0), inside.sum()) for _, route, inside in routes]

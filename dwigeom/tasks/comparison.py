@@ -132,11 +132,11 @@ class Comparison:
     def _read(self, path: Path) -> Deformation:
         """Read a deformation on to the fixed scan's grid."""
         found, scan = Deformation.load(path), self.fixed.scan
-        grid = Grid(scan.data.shape, scan.affine)
+        grid = Grid.of(scan)
         if found.grid.shape == grid.shape and np.allclose(found.grid.affine, grid.affine, 0, 1e-3):
             return found
         points = grid.points(dtype=found.positions.dtype)
-        if found.grid.contains(points[torch.tensor(np.array(scan.mask))]).float().mean() < 0.9:
+        if found.grid.contains(points[torch.tensor(scan.brain)]).float().mean() < 0.9:
             raise InputError(f"{path}: does not cover the reference's brain; is it the inverse?")
         return Deformation(found(points), grid)
 
@@ -163,7 +163,7 @@ class Comparison:
                 write_scan(warped, scratch)
                 deformation.save(scratch / _FIELD)
         gaps = self._read(folder / _FIELD).positions - deformation.positions
-        if gaps[torch.tensor(np.array(scan.mask))].norm(dim=-1).nanmean() > _SAME:
+        if gaps[torch.tensor(scan.brain)].norm(dim=-1).nanmean() > _SAME:
             raise InputError(f"{folder}: holds a scan that was warped otherwise; use a new folder")
         found, overlaps = tractseg_files([folder])[0], {}
         for name, theirs in self.fixed.bundles.items() if found else ():

@@ -145,7 +145,7 @@ def _fibre_angle(model: Any, subject: Subject) -> float:
 
 def _segmentation_scores(result: Segmentation, tissue: np.ndarray) -> dict[str, float | None]:
     """Score the mask's voxels that have a true label. One that is called background is wrong."""
-    truth = tissue * np.array(result.scan.mask)
+    truth = tissue * result.scan.brain
     correct = result.labels == truth
     columns: dict[str, float | None] = {"accuracy": float(correct[truth > 0].mean())}
     for class_name, scores in score_segmentation(

@@ -18,15 +18,15 @@ from dwigeom import __version__, models
 from dwigeom.geometry import Grid
 from dwigeom.io import Image, InputError, Scan, save_image, save_itk_warp
 from dwigeom.io.atomic import PathLike, staged
-from dwigeom.io.choosing import check_tables_are_free
 from dwigeom.io.coherence import with_sound_table
 from dwigeom.io.errors import recording, refuse_doubtful, warn
 from dwigeom.io.header import HUGE
 from dwigeom.io.reading import lesion_of, load_any
+from dwigeom.io.sidecars import check_tables_are_free
 from dwigeom.io.transforms import is_sheared
 from dwigeom.models.registration.base import network_flows
 from dwigeom.models.registration.steerable import Steerable
-from dwigeom.pairwise.doubts import doubts, lack_of_brain
+from dwigeom.pairwise.checks import doubts, lack_of_brain
 from dwigeom.pairwise.schedule import Alignment, align
 from dwigeom.signal import smooth
 from dwigeom.signal.mask import with_brain, with_head
@@ -74,8 +74,8 @@ class Registration:
         return self._alignment.matrix.double().numpy(force=True)
 
     def _points(self, scan: Scan | Image) -> tuple[Tensor, Grid]:
-        grid, matrix = Grid(scan.data.shape, scan.affine), self._alignment.matrix
-        return grid.points(dtype=matrix.dtype, device=matrix.device), grid
+        grid, matrix = Grid.of(scan), self._alignment.matrix
+        return grid.points_like(matrix), grid
 
     @cached_property
     def _deformation(self) -> Deformation:
@@ -198,7 +198,7 @@ def _coarser(moving: Scan, fixed: Scan | Image) -> Grid | None:
     size = round(float(moving.voxel_size.min()), 2)
     finer = isinstance(fixed, Image) and np.prod(fixed.voxel_size) < 0.9 * size**3
     if finer and _gigabytes(moving, fixed.data.shape) > _LARGE:
-        return Grid(fixed.data.shape, fixed.affine).respaced(size)
+        return Grid.of(fixed).respaced(size)
     return None
 
 

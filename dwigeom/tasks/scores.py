@@ -8,11 +8,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from dwigeom.anatomy import DEEP, TISSUES
 from dwigeom.datasets import Subject
 from dwigeom.geometry import Grid, sample
 from dwigeom.io import Image, InputError, Scan
-from dwigeom.models.segmentation.base import TISSUES
-from dwigeom.models.segmentation.structures import DEEP
 from dwigeom.signal import fit_tensors, fractional_anisotropy, principal_direction
 from dwigeom.signal.mask import masked
 from dwigeom.signal.tensors import eigensystem
@@ -44,11 +43,11 @@ class Scorer:
     def __init__(self, moving: Scan | Image, fixed: Scan | Image, device: torch.device) -> None:
         if isinstance(fixed, Scan):
             fixed = masked(fixed)[0]
-        core = _erode(_erode(mask := np.array(fixed.mask)))  # a mask's rim is partly skull or air
+        core = _erode(_erode(mask := fixed.brain))  # a mask's rim is partly skull or air
         self.region = torch.tensor(np.array(core if core.any() else mask, order="C"), device=device)
         self.fixed = _looks(fixed, device)
         self.moving = _looks(replace(moving, mask=None), device)
-        self.moving_grid = Grid(moving.data.shape, moving.affine)
+        self.moving_grid = Grid.of(moving)
 
     def __call__(self, deformation: Deformation) -> Scores:
         if deformation.grid.shape != self.region.shape:
@@ -146,7 +145,7 @@ def mean_of(scores: Mapping[str, float]) -> float | None:
 
 
 def _grid(subject: Subject) -> Grid:
-    return Grid(subject.scan.data.shape, subject.scan.affine)
+    return Grid.of(subject.scan)
 
 
 def score_registration(moving: Subject, fixed: Subject, deformation: Deformation) -> Scores:
@@ -162,7 +161,7 @@ def score_registration(moving: Subject, fixed: Subject, deformation: Deformation
     error = None
     if moving.truth is not None:
         positions = deformation.positions
-        points = deformation.grid.points(dtype=positions.dtype, device=positions.device)
+        points = deformation.grid.points_like(positions)
         brain = torch.tensor(np.array(masked(fixed.scan)[1]), device=positions.device)
         truth = Deformation(moving.truth.positions.to(positions), moving.truth.grid)
         error = float((positions[brain] - truth(points[brain])).norm(dim=-1).nanmean())

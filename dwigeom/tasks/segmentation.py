@@ -13,7 +13,8 @@ from nibabel import orientations
 from nibabel.affines import apply_affine
 from torch import Tensor
 
-from dwigeom import models
+from dwigeom import anatomy, models
+from dwigeom.anatomy import TISSUES
 from dwigeom.geometry import Grid, sample
 from dwigeom.io import InputError, Scan, load
 from dwigeom.io.atomic import PathLike
@@ -22,13 +23,12 @@ from dwigeom.io.errors import refuse_doubtful
 from dwigeom.io.reading import lesion_of
 from dwigeom.models import SegmentationNetwork
 from dwigeom.models.local import describe, network_scan
-from dwigeom.models.segmentation import structures
-from dwigeom.models.segmentation.base import TISSUES
-from dwigeom.models.segmentation.unet import StructureNetwork, without_spikes
-from dwigeom.pairwise.doubts import lack_of_brain
+from dwigeom.models.segmentation.unet import StructureNetwork
+from dwigeom.pairwise.checks import lack_of_brain
 from dwigeom.pairwise.upright import upright
 from dwigeom.signal import smooth
-from dwigeom.signal.condensing import condensed
+from dwigeom.signal.downsampling import to_order_two
+from dwigeom.signal.intensity import without_spikes
 from dwigeom.signal.mask import masked, with_brain
 from dwigeom.tasks.devices import choose_device
 from dwigeom.tasks.volumes import implausible, volumes_of
@@ -106,7 +106,7 @@ def _at_voxels(dense: Tensor, grid: Grid, scan: Scan, blur: float) -> Tensor:
     growth = np.prod(scan.voxel_size) ** (2 / 3) - grid.spacing[0] ** 2
     if growth > 0:
         dense = smooth(dense, grid, blur * growth**0.5)
-    points = dense.new_tensor(apply_affine(scan.affine, np.argwhere(np.array(scan.mask))))
+    points = dense.new_tensor(apply_affine(scan.affine, np.argwhere(scan.brain)))
     shares = sample(dense, grid, points) + 1e-12
     return shares / shares.sum(1, keepdim=True)
 
@@ -141,26 +141,26 @@ def _structures(network: StructureNetwork, scan: Scan) -> dict[str, Tensor]:
 
     # Beyond the network's grid all classes are equally likely, and nothing is brain.
     is_brain = (shares[:, 0] < 0.5) & (shares.amax(1) > shares.amin(1))
-    brain = _solid(is_brain, np.array(scan.mask))
+    brain = _solid(is_brain, scan.brain)
     if not brain.any():
         raise InputError(f"{scan.name}: no adult human brain was found in it; check its mask")
     shares[:, 0] = 0
     shares = brain[:, None] * shares / shares.sum(1, keepdim=True)
     shares[:, 0] = ~brain
-    labels, numbers = structures.largest(shares)
+    labels, numbers = anatomy.largest(shares)
     return {
         "labels": labels,
-        "probabilities": structures.tissue_shares(shares)[:, 1:],
+        "probabilities": anatomy.tissue_shares(shares)[:, 1:],
         "structures": numbers,
-        "five_tissues": structures.five_tissues(shares),
+        "five_tissues": anatomy.five_tissues(shares),
     }
 
 
 def _widened(scan: Scan) -> Scan:
     """An estimated mask may cut into the brain, so the network may look a little beyond it."""
-    mask = torch.tensor(np.array(scan.mask), dtype=torch.float32)
+    mask = torch.tensor(scan.brain, dtype=torch.float32)
     near = smooth(mask, Grid(mask.shape, scan.affine), 4.0) > 0.1
-    return replace(scan, mask=near.numpy() | np.array(scan.mask))
+    return replace(scan, mask=near.numpy() | scan.brain)
 
 
 def segment(
@@ -200,8 +200,8 @@ def segment(
     refuse_doubtful(scan.name, doubts, allow_doubtful)
     if isinstance(network, StructureNetwork):
         scan = _widened(scan) if given.mask is None else scan
-        simple = without_spikes(condensed(scan, network.shells(scan)[0].volumes))
-        motion, loss = upright(simple, network.template_scan(), structures.MIDDLE, device)
+        simple = without_spikes(to_order_two(scan, network.shells(scan)[0].volumes))
+        motion, loss = upright(simple, network.template_scan(), anatomy.MIDDLE, device)
         unlike = ["it is unlike any human brain"] * (not loss < _HUMAN)
         refuse_doubtful(scan.name, unlike, allow_doubtful)
         doubts += unlike
@@ -210,7 +210,7 @@ def segment(
     else:
         classes, found = network.classes, _classes(network, scan, device)
 
-    mask = np.array(scan.mask)
+    mask = scan.brain
     back = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), order)
 
     def as_stored(values: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ from dwigeom.io.header import check_shape
 from dwigeom.io.ownership import checksum, remove
 from dwigeom.io.reading import scan_inputs
 from dwigeom.pairwise.averaging import MeanScan, grid_around, mean_shape
-from dwigeom.pairwise.doubts import lack_of_brain
+from dwigeom.pairwise.checks import lack_of_brain
 from dwigeom.pairwise.schedule import Alignment
 from dwigeom.signal.attenuation import usable_shells
 from dwigeom.signal.mask import with_brain
@@ -37,7 +37,7 @@ WORK_FORMAT = 2
 
 
 def _brain(scan: Scan, device: torch.device) -> Tensor:
-    voxels = torch.tensor(np.argwhere(np.array(scan.mask)), dtype=torch.float32, device=device)
+    voxels = torch.tensor(np.argwhere(scan.brain), dtype=torch.float32, device=device)
     return transform_points(voxels.new_tensor(scan.affine), voxels)
 
 
@@ -160,7 +160,7 @@ class Template:
             scan = self._scan(name)
             refuse_doubtful(scan.name, lack_of_brain(scan), self.allow_doubtful)
             voxel = abs(np.linalg.det(scan.affine))
-            volumes[name] = np.sum(np.array(scan.mask)) * voxel
+            volumes[name] = np.sum(scan.brain) * voxel
             sizes.append(math.cbrt(voxel))
             shells.append([shell.b for shell in usable_shells(scan)])
         fewest = [bvals for bvals in shells if len(bvals) == min(map(len, shells))]
@@ -178,7 +178,7 @@ class Template:
         last, files = self._last(), {name: self._file(name) for name in self.names}
         brain = _brain(last, self.device)
         alignments = (_load_alignment(path, self.device)[0] for path in files.values())
-        shape = mean_shape(alignments, Grid(last.data.shape, last.affine), brain.mean(0))
+        shape = mean_shape(alignments, Grid.of(last), brain.mean(0))
         back = shape.inverse(grid_around(shape(brain), float(last.voxel_size[0])))
 
         def aligned(name: str) -> tuple[Alignment, float]:
@@ -199,7 +199,7 @@ class Template:
         with atomic(self.work / "plan.json") as path:
             path.write_text(json.dumps(self.plan()))
         with staged(self.work / str(self.round + 1)) as scratch:  # the mask moves in first
-            save_image(scratch / "mask.mif", np.array(template.mask), template.affine)
+            save_image(scratch / "mask.mif", template.brain, template.affine)
             template.save(scratch / "template.mif")
         self.clear(str(old))
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from dwigeom.anatomy import NAMES
 from dwigeom.io import Scan
-from dwigeom.models.segmentation.structures import NAMES
 
 _ADULT = 0.8, 2.4  # litres of brain, with its fluid
 _SHORTEST = 100.0  # mm: the length of what a scan holds of an adult's brain
@@ -17,7 +17,7 @@ _BENEATH = {3: 2, 42: 41, 8: 7, 47: 46, 24: 2}  # the white matter that each cov
 
 def _cut_off(structures: np.ndarray, scan: Scan) -> set[int]:
     """Return the structures that run into the edge of the image, or of its signal and its mask."""
-    seen = np.array(scan.mask) & (scan.b0 > 0)
+    seen = scan.brain & (scan.b0 > 0)
     at_edge, at_blank = np.zeros((2, 256))
     for axis, face in enumerate(np.prod(scan.voxel_size) / scan.voxel_size):
         labels, blank = np.moveaxis(structures, axis, 0), ~np.moveaxis(seen, axis, 0)

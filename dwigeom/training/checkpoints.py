@@ -1,6 +1,5 @@
 """A run's folder: one checkpoint that holds everything, and the files that are copied out of it."""
 
-import csv
 from copy import deepcopy
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -11,26 +10,12 @@ from torch import Tensor
 
 from dwigeom import models
 from dwigeom.io import InputError
-from dwigeom.io.atomic import atomic
+from dwigeom.io.atomic import write_table
 from dwigeom.models.storage import WEIGHTS_FILE, read_tensors, write_tensors
 from dwigeom.training.recipe import parse_recipe
 
 CHECKPOINT_FILE, LOG_FILE = "checkpoint.safetensors", "log.csv"
 EVALUATION_FILE = "evaluation.csv"
-
-
-def write_table(path: Path, rows: list[dict[str, Any]]) -> None:
-    """Write CSV. Text that a spreadsheet would run as a formula gets an apostrophe before it."""
-
-    def cell(value: Any) -> Any:
-        is_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-        return f"'{value}" if is_formula else value
-
-    with atomic(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(rows[0].keys())
-        for row in rows:
-            writer.writerow(cell(value) for value in row.values())
 
 
 @dataclass

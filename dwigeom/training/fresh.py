@@ -13,7 +13,7 @@ from dwigeom.datasets.simulation.head import head
 from dwigeom.datasets.simulation.scanner import RANGES, random_scan
 from dwigeom.models.grids import grid_about
 from dwigeom.models.segmentation.unet import TEMPLATE_GRID, StructureNetwork
-from dwigeom.signal.condensing import six_directions
+from dwigeom.signal.downsampling import six_directions
 from dwigeom.training.feeding import Limit
 from dwigeom.training.recipe import Recipe
 

@@ -17,12 +17,12 @@ class Misalignment:
     def __init__(self, pairs: Pairs) -> None:
         self.pairs, self.cohort, self.maps = pairs, pairs.cohort, cache(self._maps)
         reference = pairs.prepared[self.cohort.reference]
-        self.grid = Grid(reference.data.shape, reference.affine)
+        self.grid = Grid.of(reference)
 
     def _maps(self, name: str) -> dict[str, Tensor]:
         """Return a subject's maps, affinely aligned on the network's grid, as sparse tensors."""
         subject, matrix = self.cohort[name], self.pairs.prepared.read(name, "matrix")[0]
-        own, pull = Grid(subject.scan.data.shape, subject.scan.affine), torch.tensor(matrix).float()
+        own, pull = Grid.of(subject.scan), torch.tensor(matrix).float()
         points = transform_points(pull, self.grid.points(dtype=pull.dtype))
         turn, maps = polar_rotation(pull[:3, :3], steps=20), {}
         for tract, vectors in subject.orientations.items():

@@ -18,7 +18,7 @@ from dwigeom.io import InputError, Scan
 from dwigeom.io.atomic import atomic
 from dwigeom.models import RegistrationNetwork
 from dwigeom.models.grids import network_grid, onto_grid
-from dwigeom.pairwise.doubts import doubts, lack_of_brain
+from dwigeom.pairwise.checks import doubts, lack_of_brain
 from dwigeom.pairwise.schedule import align
 from dwigeom.signal.mask import masked
 
@@ -85,7 +85,7 @@ class Prepared:
             grid = network_grid(scan, self.voxel_size, self.shape)
             matrix = torch.eye(4, dtype=torch.float32, device=self.device)
         else:
-            grid = Grid(reference.data.shape, reference.affine)
+            grid = Grid.of(reference)
             alignment = align(scan, reference, "affine", 1.0, self.device, False)
             matrix = alignment.matrix
             faults += [f"its alignment failed: {x}" for x in doubts(scan, reference, alignment)]

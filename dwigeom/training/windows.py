@@ -58,7 +58,7 @@ def _fibres_on(subject: Subject, grid: Grid) -> Tensor:
 def with_answers(model: LocalNetwork, subject: Subject) -> tuple[Scan, Tensor]:
     """Return the scan that a network sees, and the labels or directions that it should give."""
     scan = network_scan(model, masked(subject.scan)[0], next(model.parameters()).device)
-    grid, brain = Grid(scan.data.shape, scan.affine), torch.tensor(np.array(scan.mask))
+    grid, brain = Grid.of(scan), torch.tensor(scan.brain)
     if isinstance(model, SegmentationNetwork):
         return scan, _labels_on(subject, len(model.classes), grid) * brain
     return scan, _fibres_on(subject, grid) * brain[..., None]

@@ -23,7 +23,7 @@ _PIXELS_PER_VOXEL = 3  # enough to show the edges of oblique voxels
 
 
 def _grid(space: Grid | Scan) -> Grid:
-    return space if isinstance(space, Grid) else Grid(space.data.shape, space.affine)
+    return space if isinstance(space, Grid) else Grid.of(space)
 
 
 def _middle(space: Grid | Scan) -> np.ndarray:

@@ -8,8 +8,8 @@ from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from dwigeom.anatomy import TISSUES
 from dwigeom.io import Scan
-from dwigeom.models.segmentation.base import TISSUES
 from dwigeom.tasks import Segmentation
 from dwigeom.viz.figures import plot_slices
 from dwigeom.viz.style import label_colours

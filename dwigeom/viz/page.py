@@ -28,8 +28,8 @@ class Slices:
     """The world points (rows, columns, 3) of slices through a scan's brain, on `like`'s device."""
 
     def __init__(self, scan: Scan | Image, like: Tensor) -> None:
-        self.grid = Grid(scan.data.shape, scan.affine)
-        voxels = like.new_tensor(np.argwhere(np.array(scan.mask)))
+        self.grid = Grid.of(scan)
+        voxels = like.new_tensor(np.argwhere(scan.brain))
         self._brain = transform_points(like.new_tensor(scan.affine), voxels)
         margin = 2 * max(self.grid.spacing)
         self._low, self._high = self._brain.amin(0) - margin, self._brain.amax(0) + margin

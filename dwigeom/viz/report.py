@@ -74,9 +74,7 @@ def _outlined(lines: Tensor, beneath: Tensor) -> Tensor:
 def _pictures(result: Registration) -> dict[str, str]:
     deformation, scorer = result._deformation, result._scorer
     grid, field = deformation.grid, deformation.jacobian()
-    mask, moving_mask = (
-        field.new_tensor(np.array(scan.mask)) for scan in (result.fixed, result.moving)
-    )
+    mask, moving_mask = (field.new_tensor(scan.brain) for scan in (result.fixed, result.moving))
 
     def moving_at(points: Tensor) -> Tensor:
         brain = sample(moving_mask, scorer.moving_grid, points) > 0.5

@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dwigeom.anatomy import CSF, GREY, TISSUES
 from dwigeom.geometry import sample
 from dwigeom.io.atomic import PathLike
-from dwigeom.models.segmentation.base import TISSUES
-from dwigeom.models.segmentation.structures import CSF, GREY
 from dwigeom.signal import fit_tensors, fractional_anisotropy
 from dwigeom.tasks import Segmentation
 from dwigeom.viz import page

@@ -30,7 +30,7 @@ class Chain:
         affine = self.grid.affine.copy()
         affine[:, 3] += first * affine[:, 2]
         slab = Grid((width, height, min(count, depth - first)), affine)
-        route = [slab.points(dtype=last.positions.dtype, device=last.positions.device)]
+        route = [slab.points_like(last.positions)]
         for field in reversed(self.fields):
             if field is last and self.grid is last.grid:
                 route.append(field.positions[:, :, first : first + count])

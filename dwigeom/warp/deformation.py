@@ -64,7 +64,7 @@ class Deformation:
     @classmethod
     def from_matrix(cls, matrix: Tensor, grid: Grid) -> "Deformation":
         """Tabulate an affine pull-back (4, 4) on `grid`. `torch.eye(4)` gives the identity."""
-        points = grid.points(dtype=matrix.dtype, device=matrix.device)
+        points = grid.points_like(matrix)
         return cls(transform_points(matrix, points), grid)
 
     @classmethod
@@ -83,7 +83,7 @@ class Deformation:
         return self.positions - self._points(self.grid)
 
     def _points(self, grid: Grid) -> Tensor:
-        return grid.points(dtype=self.positions.dtype, device=self.positions.device)
+        return grid.points_like(self.positions)
 
     @cached_property
     def _slope(self) -> Tensor:
@@ -159,7 +159,7 @@ def exponential(velocity: Tensor, grid: Grid, steps: int = 6) -> Deformation:
     `velocity` is (X, Y, Z, 3), in mm along the world axes. The small step p + v/2^steps is
     composed with itself `steps` times. The flow of −v is the inverse.
     """
-    points = grid.points(dtype=velocity.dtype, device=velocity.device)
+    points = grid.points_like(velocity)
     displacement = velocity / 2**steps
     for _ in range(steps):
         ahead = sample(displacement, grid, points + displacement, outside="border")

@@ -69,9 +69,9 @@ def carry_scan(scan: Scan, carry: Carry, mean: Deformation) -> Scan:
     As in `resample_scan`, the residual of the harmonic fit is kept.
     """
     result, like = resample_scan(scan, mean), mean.positions
-    grid = Grid(scan.data.shape, scan.affine)
+    grid = Grid.of(scan)
     inside = grid.contains(like)
-    points = mean.grid.points(dtype=like.dtype, device=like.device)[inside]
+    points = mean.grid.points_like(like)[inside]
     for shell in scan.shells:
         if not spans_tensors(scan.bvecs[shell.volumes]):
             continue
@@ -103,7 +103,7 @@ def tract_alignment(
     scores = []
     for moving, fixed in maps:
         inside = fixed.any(-1)
-        points = fixed_grid.points(dtype=fixed.dtype, device=fixed.device)[inside]
+        points = fixed_grid.points_like(fixed)[inside]
         ends, directions = carry(points, fixed[inside])
         found = sample(moving, moving_grid, ends, nearest=True)
         cosines = (found * directions).sum(-1).abs().nan_to_num().clamp_max(1)

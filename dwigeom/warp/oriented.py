@@ -41,7 +41,7 @@ class OrientedDeformation:
     def anywhere(self, table: Tensor, order: int) -> Carry:
         """Return Φ as a function of any points and directions, by harmonics of its `table`."""
         grid = self.grid
-        start = grid.points(dtype=table.dtype, device=table.device)[..., None, :]
+        start = grid.points_like(table)[..., None, :]
         field = _as_field(self.positions - start, table.expand_as(self.directions), self.directions)
         return partial(_read, fit_matrix(table, order) @ field, grid, order)
 
@@ -129,7 +129,7 @@ def oriented_exponential(
         raise ValueError(
             f"velocity has shape {tuple(velocity.shape)}, not {(*grid.shape, len(directions), 6)}"
         )
-    points = grid.points(dtype=velocity.dtype, device=velocity.device)[..., None, :]
+    points = grid.points_like(velocity)[..., None, :]
     shift, turn = (velocity / 2**steps).split(3, -1)
     start = directions.expand_as(turn)
     end = exp(start, turn - (turn * start).sum(-1, keepdim=True) * start)

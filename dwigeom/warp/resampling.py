@@ -51,7 +51,7 @@ def resample_scan(
     change in volume. Each volume is first smoothed over `blur` mm, by default as far as a coarser
     grid needs to skip no voxel.
     """
-    grid = Grid(scan.data.shape, scan.affine)
+    grid = Grid.of(scan)
     if not (inside := grid.contains(deformation.positions)).any():
         raise InputError(f"{scan.name}: {WHOLLY_OUTSIDE}")
     bvecs, turn, widths = scan.bvecs, None, np.full(3, blur or 0)
@@ -91,7 +91,7 @@ def pull_signal(
     scan: Scan, positions: Tensor, turn: tuple[Tensor, Tensor] | None, blur: np.ndarray
 ) -> Tensor:
     """Read a scan at `positions` (..., 3). `turn` is the table's rotation and the Jacobians."""
-    grid = Grid(scan.data.shape, scan.affine)
+    grid = Grid.of(scan)
     points = positions[inside := grid.contains(positions)]
     data = positions.new_empty(len(scan.bvals), *inside.shape)
     signal = data.flatten(1)[:, : len(points)]  # packed at the start of each volume, for now

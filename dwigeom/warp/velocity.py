@@ -24,7 +24,7 @@ class Velocity:
     squarings: int = 3
 
     def on(self, grid: Grid) -> "Velocity":
-        points = grid.points(dtype=self.values.dtype, device=self.values.device)
+        points = grid.points_like(self.values)
         return Velocity(
             sample(self.values, self.grid, points, outside="border"), grid, self.squarings
         )
@@ -43,7 +43,7 @@ class Velocity:
 
 def with_inverse(there: Tensor, back: Tensor, grid: Grid) -> tuple[Deformation, Deformation]:
     """Return φ and its inverse ψ, from the displacements of the flows of v and of −v."""
-    points = grid.points(dtype=there.dtype, device=there.device)
+    points = grid.points_like(there)
     # The flow of −v inverts φ only roughly on a coarse grid. ψ ← ψ∘(2·id − φ∘ψ) mends it.
     for _ in range(2):
         miss = back + sample(there, grid, points + back, outside="border")

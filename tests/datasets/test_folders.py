@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dwigeom import InputError, InputWarning, datasets, io
-from dwigeom.datasets.freesurfer import tissue_from_freesurfer
+from dwigeom.anatomy import tissue_from_freesurfer
 from dwigeom.datasets.layouts import find_subjects
 
 

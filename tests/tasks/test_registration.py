@@ -8,7 +8,7 @@ from torch.testing import assert_close
 from dwigeom import InputError, InputWarning, datasets, load, register
 from dwigeom.geometry import Grid, random_rotations, rigid_motion
 from dwigeom.io import Image
-from dwigeom.pairwise.doubts import doubts
+from dwigeom.pairwise.checks import doubts
 from dwigeom.tasks import score_deformation, score_registration
 from dwigeom.warp import Deformation, resample_scan
 

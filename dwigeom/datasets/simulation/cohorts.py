@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from nibabel.affines import apply_affine
 
+from dwigeom.anatomy import NUMBERS, largest, shares_of
 from dwigeom.datasets.cohort import Cohort, split
 from dwigeom.datasets.real import sample
 from dwigeom.datasets.simulation import people
@@ -17,7 +18,6 @@ from dwigeom.datasets.simulation.varied import varied_brain
 from dwigeom.datasets.subject import Subject, gradient_table, moved
 from dwigeom.geometry import Grid
 from dwigeom.io import InputError
-from dwigeom.models.segmentation.structures import NUMBERS, largest, shares_of
 
 _SEEDS = 100_000  # per cohort; the seeds below that are left to chapters and benchmarks
 _MARGIN = 6.0  # mm around a brain

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dwigeom.models.segmentation.structures import NUMBERS
+from dwigeom.anatomy import NUMBERS
 
 
 class Material(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dwigeom import anatomy as structures
 from dwigeom.datasets.simulation import atlas, materials
 from dwigeom.datasets.simulation.drawn import check_protocol, default_grid, simulate
 from dwigeom.datasets.simulation.head import Head, carried, head, tract_jacobian
@@ -19,7 +20,6 @@ from dwigeom.datasets.subject import LazyMaps, Subject
 from dwigeom.geometry import Grid, sample
 from dwigeom.io import InputError, Scan
 from dwigeom.io.errors import warn
-from dwigeom.models.segmentation import structures
 from dwigeom.signal import smooth
 
 # The one split of the whole project. Each part has young brains and shrunken ones.
@@ -184,7 +184,7 @@ def varied_person(
     except ConnectionError as error:
         _refuse_or_warn(error, fallback)
         return varied_brain(int(seed * PEOPLE + index))
-    grid = Grid(example.scan.data.shape, example.scan.affine)
+    grid = Grid.of(example.scan)
     shares = structures.shares_of(example.structures(grid), len(structures.NUMBERS))
     tissue, numbers = structures.largest(shares)
     mask = (smooth((tissue > 0).float(), grid, 4.0) > 0.15) | (tissue > 0)

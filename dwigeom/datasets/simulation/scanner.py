@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dwigeom.anatomy import MIDDLE, MIRRORED, NUMBERS, shares_of
 from dwigeom.datasets.simulation import materials
 from dwigeom.datasets.simulation.drawn import default_grid
 from dwigeom.datasets.simulation.head import Head, carried
@@ -17,7 +18,6 @@ from dwigeom.datasets.simulation.tumours import Tumour
 from dwigeom.datasets.subject import gradient_table
 from dwigeom.geometry import Grid, rigid_motion, rotation_matrix, sample, transform_points
 from dwigeom.io import Scan
-from dwigeom.models.segmentation.structures import MIDDLE, MIRRORED, NUMBERS, shares_of
 from dwigeom.signal import smooth
 from dwigeom.warp import Deformation, gradient
 

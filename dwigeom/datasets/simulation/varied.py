@@ -23,12 +23,12 @@ def varied_brain(seed: int) -> Subject:
 def _uneven(subject: Subject, seed: int) -> Subject:
     """Real cortex differs by region, and a coil is noisiest in the middle of the head."""
     scan, random = subject.scan, torch.Generator().manual_seed(seed)
-    grid, data = Grid(scan.data.shape, scan.affine), torch.from_numpy(scan.data)
+    grid, data = Grid.of(scan), torch.from_numpy(scan.data)
     sizes = torch.rand(3, generator=random, dtype=data.dtype) * data.new_tensor([0.2, 0.12, 0.06])
     gain, mobility = (smooth_noise(grid, 10.0, 2, random) * sizes[:2]).exp().split(1, -1)
     b0 = data[..., :1].clamp_min(1)
     data = gain * b0 * (data / b0).clamp(1e-3, 2) ** mobility
-    middle = smooth(data.new_tensor(np.array(scan.mask)), grid, 25.0)[..., None] ** 3
+    middle = smooth(data.new_tensor(scan.brain), grid, 25.0)[..., None] ** 3
     noise = torch.randn(data.shape, generator=random, dtype=data.dtype)
     data += sizes[2] * np.median(scan.b0[scan.mask]) * middle * noise
     return replace(subject, scan=replace(scan, data=data.abs().numpy()))
@@ -64,7 +64,7 @@ def _scanned(seed: int) -> Subject:
     shifts = random.normal(0, random.uniform(0, 0.4), (len(bvals), 3))
     for volume, shift in zip(data.unbind(-1), data.new_tensor(shifts), strict=True):
         volume += gradient(volume, grid) @ shift
-    brain = smooth(data.new_tensor(np.array(subject.scan.mask)), grid, 2.5).numpy()
+    brain = smooth(data.new_tensor(subject.scan.brain), grid, 2.5).numpy()
     mask = brain > random.uniform(0.35, 0.7)
     scan = replace(subject.scan, data=data.relu().numpy(), mask=mask)
     # What a loose mask takes in beyond the brain counts as CSF.

@@ -6,11 +6,11 @@ from copy import deepcopy
 import torch
 from torch import Tensor
 
+from dwigeom.anatomy import DEEP
 from dwigeom.geometry import Grid, sample, transform_points
 from dwigeom.io import Scan
 from dwigeom.models.base import Network, check_range
 from dwigeom.models.grids import network_grid, onto_grid
-from dwigeom.models.segmentation.structures import DEEP
 from dwigeom.signal import smooth
 from dwigeom.warp import Deformation
 from dwigeom.warp.velocity import Velocity
@@ -135,7 +135,7 @@ class VelocityNetwork(RegistrationNetwork):
         """Return the flow at every `stride`-th voxel of the `grid` that the network saw."""
         shape = tuple(-(-size // stride) for size in grid.shape)
         seen = Grid(shape, grid.affine * [stride, stride, stride, 1])
-        points = seen.points(dtype=velocity.dtype, device=velocity.device)
+        points = seen.points_like(velocity)
         return Deformation(points + self._field(velocity, grid).displacement(seen), seen)
 
     def flows(self, moving: Tensor, fixed: Tensor, grid: Grid) -> tuple[Deformation, Deformation]:
@@ -149,7 +149,7 @@ def _label_mismatch(moving: Tensor, fixed: Tensor, grid: Grid, flow: Deformation
         smooth(((x == left) | (x == right)).to(flow.positions), grid, 0.7 * grid.spacing[0])
         for x in (moving[..., None], fixed[..., None])
     )
-    points = flow.grid.points(dtype=ours.dtype, device=ours.device)
+    points = flow.grid.points_like(ours)
     warped = sample(ours, grid, flow.positions, outside="border")
     return (warped - sample(theirs, grid, points, nearest=True)).square().sum(-1).mean()
 
@@ -160,12 +160,12 @@ def network_flows(
     """Predict the flow, and its inverse, that remains after the affine pull-back `matrix`."""
     model = deepcopy(model).to(matrix).eval()
     grid = network_grid(fixed, model.voxel_size)
-    points = grid.points(dtype=matrix.dtype, device=matrix.device)
+    points = grid.points_like(matrix)
     pair = ((moving, matrix), (fixed, torch.eye(4, dtype=matrix.dtype, device=matrix.device)))
     ours, theirs = (model.features(onto_grid(scan, grid, motion)) for scan, motion in pair)
     # What only one scan covers is hidden in both, or a slab would be stretched over a whole brain.
     for scan, motion in pair:
-        unseen = ~Grid(scan.data.shape, scan.affine).contains(transform_points(motion, points))
+        unseen = ~Grid.of(scan).contains(transform_points(motion, points))
         ours[unseen], theirs[unseen] = 0, 0
     with torch.no_grad():
         return model.flows(ours, theirs, grid)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -144,14 +143,14 @@ class MVC(VelocityNetwork):
         weight = self.unet.head.weight
         fodfs = fit_fodfs(scan, self.order, device=weight.device).to(weight.dtype)
         grid = Grid(fodfs.shape, scan.affine)
-        fade = fade_rim(weight.new_tensor(np.array(scan.mask)), grid)
+        fade = fade_rim(weight.new_tensor(scan.brain), grid)
         fodfs = smooth(fade[..., None] * fodfs, grid, self.blur)
         return (_standardised(fodfs, fade) if self.standardise else fodfs).contiguous()
 
     def points(self, fodfs: Tensor) -> Tensor:
         """Return the root densities (..., M) of fODFs (..., K)."""
         directions = hemisphere(self.directions, dtype=fodfs.dtype, device=fodfs.device)
-        return root_density(fodfs, directions, ballast=self.ballast)
+        return root_density(fodfs, directions, background=self.ballast)
 
     def forward(self, moving: Tensor, fixed: Tensor) -> Tensor:
         points = self.head[:-1](self.points(torch.stack([moving, fixed]))[None])

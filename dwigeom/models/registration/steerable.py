@@ -166,7 +166,7 @@ class Steerable(VelocityNetwork):
 
     def features(self, scan: Scan) -> Tensor:
         """Return the smoothed harmonics (X, Y, Z, shells, K) of the attenuation."""
-        weight, mask = self.unet.head.weight, np.array(scan.mask)
+        weight, mask = self.unet.head.weight, scan.brain
         shells = nearest_shells(scan, self.bvals)
         count = (self.order + 1) * (self.order + 2) // 2
         fits = shell_harmonics(scan, mask, shells, self.bvals, count, weight)
@@ -196,9 +196,7 @@ class Steerable(VelocityNetwork):
         half[:3, 3] = (np.array(grid.shape) - 1) / 2 - (np.array(velocity.shape[:3]) - 1)
         coarse = Grid(velocity.shape, grid.affine @ half)
         flow = oriented_exponential(velocity, coarse, directions, self.squarings, order=self.order)
-        start, points = (
-            g.points(dtype=velocity.dtype, device=velocity.device) for g in (coarse, grid)
-        )
+        start, points = (g.points_like(velocity) for g in (coarse, grid))
         splines = axis_filters(coarse, grid, b_spline, velocity)
         shift = apply_filters(flow.positions - start[..., None, :], splines)
         ends = apply_filters(flow.directions, splines)

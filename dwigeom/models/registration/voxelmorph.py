@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -64,7 +63,7 @@ class VoxelMorph(VelocityNetwork):
     def features(self, scan: Scan) -> Tensor:
         weight = self.unet.head.weight
         fa = fractional_anisotropy(fit_tensors(scan, device=weight.device)).to(weight.dtype)
-        brain = weight.new_tensor(np.array(scan.mask))
+        brain = weight.new_tensor(scan.brain)
         grid = Grid(fa.shape, scan.affine)
         fa = smooth(fa * fade_rim(brain, grid), grid, self.blur)
         # Blur lowers FA, and a squared difference would make up for that by swelling the tracts.

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from dwigeom.anatomy import TISSUES
 from dwigeom.models.base import require
 from dwigeom.models.local import LocalNetwork, Samples
 from dwigeom.nn import focal_loss
-
-TISSUES = ("CSF", "subcortical", "white", "grey")
 
 
 class SegmentationNetwork(LocalNetwork):

@@ -9,14 +9,7 @@ import torch
 from nibabel.affines import apply_affine
 from torch import Tensor, nn
 
-from dwigeom.geometry import Grid, harmonics, hemisphere
-from dwigeom.geometry.harmonics import fit_matrix
-from dwigeom.io import InputError, Scan
-from dwigeom.models.base import check_widths
-from dwigeom.models.grids import grid_about, onto_grid
-from dwigeom.models.local import Samples
-from dwigeom.models.segmentation.base import SegmentationNetwork
-from dwigeom.models.segmentation.structures import (
+from dwigeom.anatomy import (
     KIND_OF,
     KINDS,
     MIDDLE,
@@ -25,12 +18,19 @@ from dwigeom.models.segmentation.structures import (
     SIDE_OF,
     shares_of,
 )
+from dwigeom.geometry import Grid, harmonics, hemisphere
+from dwigeom.geometry.harmonics import fit_matrix
+from dwigeom.io import InputError, Scan
+from dwigeom.models.base import check_widths
+from dwigeom.models.grids import grid_about, onto_grid
+from dwigeom.models.local import Samples
+from dwigeom.models.segmentation.base import SegmentationNetwork
 from dwigeom.nn.constants import constant, placed
 from dwigeom.nn.tensor_field.basis import angular
 from dwigeom.nn.tensor_field.block import TensorBlock
 from dwigeom.nn.unet import PlainBlock, PooledUNet
-from dwigeom.signal import smooth
-from dwigeom.signal.condensing import condensed, six_directions
+from dwigeom.signal.downsampling import six_directions, to_order_two
+from dwigeom.signal.intensity import tissue_levels
 
 INPUTS = (6, 1, 1)  # scalars, the position, and the signal's order 2
 _IN_A_MIRROR = (*[1] * 6, -1, 1, 1, -1, 1, 1, -1, 1)  # x changes sign, and so do xy and xz
@@ -38,25 +38,6 @@ TEMPLATE_GRID = grid_about(MIDDLE, (30, 36, 30), 6.0)
 _MARGIN, _LARGEST_HEAD = 6.0, 240.0  # mm
 _LAST = 24  # scalars from which the classes are read
 _SURE = 3.0  # the logit that a vector of unit length stands for
-_NEIGHBOURHOOD = 20.0  # mm over which the tissue's brightness is taken
-
-
-def without_spikes(scan: Scan) -> Scan:
-    """The network measures each voxel against its neighbours, which one wild value would rule."""
-    ceiling = 2 * np.percentile(scan.data[np.array(scan.mask)], 99.5, axis=0).astype(np.float32)
-    return replace(scan, data=scan.data.clip(-ceiling, ceiling))
-
-
-def tissue_levels(b0: Tensor, mean: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-    """Return how bright the tissue near each voxel is, at b = 0 and with diffusion weighting.
-
-    That weighting leaves tissue brighter than fluid, scalp and noise, so no mask is needed.
-    """
-    weights = (mean / mean.max().clamp_min(1e-30)) ** 3
-    sums = torch.stack([weights * b0, weights * mean, weights], -1)
-    sums = smooth(sums, grid, _NEIGHBOURHOOD) + 0.01 * sums.mean((0, 1, 2))  # far from any tissue
-    levels = sums[..., :2] / sums[..., 2:].clamp_min(1e-30)
-    return levels[..., 0].clamp_min(1e-30), levels[..., 1].clamp_min(1e-30)
 
 
 def _label_loss(kinds: Tensor, right: Tensor, labels: Tensor) -> Tensor:
@@ -109,7 +90,7 @@ class StructureNetwork(SegmentationNetwork):
         Whatever the mask, they fall into the same blocks for pooling. One lies on a voxel of the
         scan, so that a scan whose voxels are the network's is not blurred.
         """
-        brain = apply_affine(scan.affine, np.argwhere(np.array(scan.mask)))
+        brain = apply_affine(scan.affine, np.argwhere(scan.brain))
         low = np.maximum(brain.min(0) - _MARGIN, np.array(MIDDLE) - _LARGEST_HEAD / 2)
         high = np.minimum(brain.max(0) + _MARGIN, np.array(MIDDLE) + _LARGEST_HEAD / 2)
         anchor, block = scan.affine[:3, 3], 2 ** len(self.unet.narrow)
@@ -121,7 +102,7 @@ class StructureNetwork(SegmentationNetwork):
 
     def resampled(self, scan: Scan, grid: Grid) -> Scan:
         """Return all that the network needs of a scan, on a grid."""
-        scan = condensed(scan, self.shells(scan)[0].volumes)
+        scan = to_order_two(scan, self.shells(scan)[0].volumes)
         identity = torch.eye(4, dtype=torch.float32, device=self.template.device)
         everywhere = replace(scan, mask=np.ones(scan.data.shape[:3], bool))
         return onto_grid(everywhere, grid, identity, reorient=False)
@@ -132,7 +113,7 @@ class StructureNetwork(SegmentationNetwork):
         Each is measured against the tissue nearby, which removes the scanner's gain and its bias.
         """
         like, (shell,) = self.head.weight, self.shells(scan)
-        grid, b0 = Grid(scan.data.shape, scan.affine), like.new_tensor(scan.b0).relu()
+        grid, b0 = Grid.of(scan), like.new_tensor(scan.b0).relu()
         fit = fit_matrix(like.new_tensor(scan.bvecs[shell.volumes]), 2)
         coefficients = like.new_tensor(scan.data[..., shell.volumes]) @ fit.T / (4 * np.pi) ** 0.5
         mean = coefficients[..., 0].relu()
@@ -143,7 +124,7 @@ class StructureNetwork(SegmentationNetwork):
         # The constants bring each channel to about unit size, and keep noise and fluid in bounds.
         order_2 = 6 * coefficients[..., 1:] / (mean_level * decay.sqrt())[..., None]
         order_2 = order_2 * (1 + order_2.square().sum(-1, keepdim=True) / 9).rsqrt()
-        points = grid.points(dtype=like.dtype, device=like.device)
+        points = grid.points_like(like)
         position = (points - like.new_tensor(MIDDLE)) / 50
         brightness = 2 * ((b0 + 0.3) / 1.3).log()
         weighted = 2.5 * (mean.clamp_max(2) - 0.8)

@@ -10,11 +10,11 @@ from torch.testing import assert_close
 
 import dwigeom
 from dwigeom import InputError, InputWarning, datasets, geometry, signal, tasks
+from dwigeom.anatomy import NUMBERS, TISSUE_OF
 from dwigeom.datasets.cohort import rescanned
 from dwigeom.datasets.simulation import atlas, head, materials, people
 from dwigeom.datasets.simulation.cohorts import people_cohort
 from dwigeom.datasets.simulation.scanner import random_scan
-from dwigeom.models.segmentation.structures import NUMBERS, TISSUE_OF
 
 
 def centre(subject, number):

@@ -7,10 +7,10 @@ from torch.testing import assert_close
 
 import dwigeom
 from dwigeom import InputError, datasets, geometry, models, nn, tasks
+from dwigeom import anatomy as structures
 from dwigeom.models.grids import grid_about
-from dwigeom.models.segmentation import structures
 from dwigeom.nn.unet import convolve
-from dwigeom.signal.condensing import condensed
+from dwigeom.signal.downsampling import to_order_two
 from dwigeom.training.muon import orthogonalised
 
 SMALL = {
@@ -68,7 +68,7 @@ def test_the_input_ignores_the_gain_and_needs_only_six_directions(scan):
     model = models.build("unet", **SMALL["unet"])
     expected = model.features(scan).values
     assert_close(model.features(replace(scan, data=1e4 * scan.data)).values, expected)
-    small = condensed(scan, scan.shells[0].volumes)
+    small = to_order_two(scan, scan.shells[0].volumes)
     assert_close(model.features(small).values, expected, atol=0.05, rtol=0)
 
 

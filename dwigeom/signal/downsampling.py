@@ -42,13 +42,13 @@ def _mixed(scan: Scan, shells: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) 
     return replace(scan, data=data, bvals=bvals, bvecs=bvecs, excluded=None)
 
 
-def condensed(scan: Scan, volumes: np.ndarray) -> Scan:
+def to_order_two(scan: Scan, volumes: np.ndarray) -> Scan:
     """Return b = 0, and orders 0 and 2 of one shell's `volumes` along six directions."""
     six = _directions(6)
     return _mixed(scan, [(volumes, _resampling(scan.bvecs[volumes], six, 2), six)])
 
 
-def thinned(scan: Scan) -> Scan:
+def to_order_four(scan: Scan) -> Scan:
     """Return b = 0, and orders 0 to 4 of each shell along 24 directions, unless it has few."""
     thin, shells = _directions(_THIN), []
     for shell in scan.shells:

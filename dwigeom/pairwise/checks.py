@@ -15,7 +15,7 @@ _COARSEST = 9.0  # mm: on larger voxels, as in a rehearsal, even a right match l
 
 
 def _brain_volume(scan: Scan | Image) -> float:
-    return np.array(scan.mask).sum() * abs(np.linalg.det(scan.affine))
+    return scan.brain.sum() * abs(np.linalg.det(scan.affine))
 
 
 def lack_of_brain(given: Scan | Image) -> list[str]:
@@ -26,10 +26,10 @@ def lack_of_brain(given: Scan | Image) -> list[str]:
 def doubts(moving: Scan | Image, fixed: Scan | Image, alignment: Alignment) -> list[str]:
     """Return a sentence for each sign of failure, for two scans that have masks."""
     found, matrix = [], alignment.matrix
-    inside = np.argwhere(np.array(fixed.mask))
+    inside = np.argwhere(fixed.brain)
     points = matrix.new_tensor(inside[:: max(len(inside) // 50_000, 1)])
     points = transform_points(matrix.new_tensor(fixed.affine), points)
-    brain, scale = matrix.new_tensor(np.array(moving.mask)), abs(float(matrix.det()))
+    brain, scale = matrix.new_tensor(moving.brain), abs(float(matrix.det()))
     landed = sample(brain, Grid(brain.shape, moving.affine), transform_points(matrix, points))
     share_of_fixed = float(landed.mean())
     share_of_moving = share_of_fixed * _brain_volume(fixed) * scale / _brain_volume(moving)
