@@ -88,12 +88,12 @@ def test_root_densities_lie_on_the_sphere_with_finite_slopes():
         signal.root_density(fodfs[:, 1:], hemisphere(45))
 
 
-def test_ballast_tells_a_large_fodf_from_a_small_one_of_the_same_shape():
+def test_a_background_tells_a_large_fodf_from_a_small_one_of_the_same_shape():
     fodfs = torch.zeros(2, 15)
     fodfs[:, 0] = torch.tensor([0.8, 0.1]) / math.sqrt(4 * math.pi)  # uniform, with those integrals
     torch.testing.assert_close(*signal.root_density(fodfs, hemisphere(45)))
     points = signal.root_density(fodfs, hemisphere(45), background=0.1)
     torch.testing.assert_close(points.norm(dim=1), torch.ones(2))
     torch.testing.assert_close(points[:, 45].square(), torch.tensor([0.1 / 1.0, 0.1 / 0.3]))
-    with pytest.raises(ValueError, match="ballast"):
+    with pytest.raises(ValueError, match="background"):
         signal.root_density(fodfs, hemisphere(45), background=-1)
