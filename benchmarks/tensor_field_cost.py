@@ -17,7 +17,7 @@ def prepare(name: str) -> tuple:
     inputs, outputs, size = LAYERS[name]
     q = torch.cat([torch.zeros(1, 3), geometry.hemisphere(90)])
     x = torch.randn(1, SIDE, SIDE, SIDE, len(q), len(nn.tensor_rotation(inputs, torch.eye(3))))
-    return nn.PQConv(inputs, outputs, size=size).requires_grad_(False), x, q
+    return nn.PQConv(inputs, outputs, kernel_size=size).requires_grad_(False), x, q
 
 
 def once(name: str, form: str) -> None:
@@ -42,7 +42,7 @@ def main() -> None:
             seconds[form] = min(times)
         assert (outputs[0] - outputs[-1]).norm() < 1e-4 * outputs[0].norm()
         row["kernel_gb"] = (
-            4 * layer.size**3 * x[0, 0, 0, 0].numel() * outputs[0][0, 0, 0, 0].numel() / 1e9
+            4 * layer.kernel_size**3 * x[0, 0, 0, 0].numel() * outputs[0][0, 0, 0, 0].numel() / 1e9
         )
         row["faster"] = seconds["reference"] / seconds["forward"]
         row["smaller"] = row["reference_gb"] / row["forward_gb"]

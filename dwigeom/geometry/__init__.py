@@ -4,6 +4,7 @@ from dwigeom.geometry.equivariance import assert_equivariant, equivariance_error
 from dwigeom.geometry.grid import Grid, rotate_volume, sample
 from dwigeom.geometry.groups import cayley_table, cube_group, icosahedral_group, icosahedron
 from dwigeom.geometry.harmonics import (
+    convert_harmonics,
     fit_harmonics,
     harmonic_orders,
     harmonic_rotation,
@@ -27,6 +28,7 @@ __all__ = [
     "angular_weights",
     "assert_equivariant",
     "cayley_table",
+    "convert_harmonics",
     "cube_group",
     "distance",
     "equivariance_error",

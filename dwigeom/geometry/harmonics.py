@@ -106,6 +106,48 @@ def _axis_shift(order: int) -> Tensor:
     return harmonic_rotation(torch.eye(3, dtype=torch.float64, device="cpu").roll(1, 0), order)
 
 
+@cache
+def _from_mrtrix(basis: str, order: int) -> Tensor:
+    """Return the orthogonal matrix (K, K) that takes our coefficients to those of a `basis`."""
+    m = torch.tensor(_indices(order), device="cpu")[:, 1:]
+    same, signs = torch.eye(len(m), dtype=torch.float64, device="cpu"), 1 - 2 * (m % 2)
+    swapped = same[torch.arange(len(m), device="cpu") - 2 * m[:, 0]]  # m for −m
+    matrices = {
+        "mrtrix": same,
+        "e3nn": signs * _axis_shift(order),
+        "descoteaux07": signs.where(m < 0, 1) * swapped,
+        "descoteaux07_legacy": swapped,
+    }
+    if basis not in matrices:
+        raise ValueError(f"a basis must be one of {list(matrices)}, not {basis!r}")
+    return matrices[basis]
+
+
+def convert_harmonics(coefficients: Tensor, source: str, target: str) -> Tensor:
+    """Rewrite expansions in another basis of real, orthonormal harmonics of even order.
+
+    - "mrtrix": that of `harmonics`, and DIPY's `tournier07` with `legacy=False`.
+    - "e3nn": that of the tensor-field layers, `o3.spherical_harmonics` with
+      `normalization="integral"`. Its polar axis is y.
+    - "descoteaux07": DIPY's, with `legacy=False`.
+    - "descoteaux07_legacy": DIPY's with `legacy=True`, which is what DIPY writes by default.
+
+    Args:
+        coefficients: (..., K), of the orders 0, 2, 4, … in turn.
+        source: the basis that they are in.
+        target: the basis that is wanted.
+
+    Returns:
+        The coefficients (..., K) of the same functions in `target`.
+
+    Examples:
+        >>> convert_harmonics(torch.arange(6.0), "mrtrix", "descoteaux07_legacy")
+        tensor([0., 5., 4., 3., 2., 1.])
+    """
+    before, after = (_from_mrtrix(basis, order_of(coefficients)) for basis in (source, target))
+    return coefficients @ (before @ after.T).to(coefficients)
+
+
 def euler_angles(rotation: Tensor) -> Tensor:
     """Return angles (..., 3) with R = Rz·Ry·Rx, whose gimbal lock is far from the identity."""
     rows = rotation.movedim((-2, -1), (0, 1)).unbind()

@@ -23,7 +23,7 @@ class Fields(NamedTuple):
     @classmethod
     def of(cls, scalars: Tensor) -> "Fields":
         """Make fields with no vector channel."""
-        return cls(scalars, scalars.new_zeros(*scalars.shape[:3], 0, scalars.shape[4], 6))
+        return cls(scalars, scalars.new_zeros(*scalars.shape[:-2], 0, scalars.shape[-1], 6))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Fields":
         """Apply one linear map of space to the scalars and to each component of the vectors."""
@@ -33,8 +33,8 @@ class Fields(NamedTuple):
 
 
 def join(parts: list[Fields], dim: int) -> Fields:
-    """Concatenate along an axis of space, or with `dim=3` of channels."""
-    vectors = torch.cat([part.vectors.movedim(-1, 0) for part in parts], dim + 1)
+    """Concatenate along an axis of space, or with `dim=-2` of channels."""
+    vectors = torch.cat([part.vectors.movedim(-1, 0) for part in parts], dim)
     return Fields(torch.cat([part.scalars for part in parts], dim), vectors.movedim(0, -1))
 
 
@@ -53,10 +53,10 @@ def gate(fields: Fields) -> Fields:
         >>> out.scalars.shape, out.vectors.unique()  # a gate at zero is half open
         (torch.Size([1, 1, 1, 1, 4]), tensor([0.5000]))
     """
-    count = fields.vectors.shape[3]
-    if fields.scalars.shape[3] < count:
-        raise ValueError(f"{count} vectors need as many gates, not {fields.scalars.shape[3]}")
-    scalars, gates = fields.scalars.split([fields.scalars.shape[3] - count, count], 3)
+    count = fields.vectors.shape[-3]
+    if fields.scalars.shape[-2] < count:
+        raise ValueError(f"{count} vectors need as many gates, not {fields.scalars.shape[-2]}")
+    scalars, gates = fields.scalars.split([fields.scalars.shape[-2] - count, count], -2)
     vectors = fields.vectors.movedim(-1, 0) * gates.sigmoid()
     return Fields(nn.functional.silu(scalars), vectors.movedim(0, -1))
 
@@ -96,15 +96,15 @@ class FieldNorm(nn.Module):
 
     def forward(self, fields: Fields) -> Fields:
         scalars, vectors = fields.scalars, fields.vectors.movedim(-1, 0)
-        mean, variance, count = self.mean, self.variance, scalars.shape[4]
+        mean, variance, count = self.mean, self.variance, scalars.shape[-1]
 
         def spread(values: Tensor) -> Tensor:
             return values[:, None].repeat(1, count)
 
         if self.training:
-            mean = scalars.mean((0, 1, 2)).mean(-1)
+            mean = scalars.flatten(0, -3).mean(0).mean(-1)
             squares = [(scalars - spread(mean)).square(), vectors.square().sum(0)]
-            variance = torch.cat([square.mean((0, 1, 2)).mean(-1) for square in squares])
+            variance = torch.cat([square.flatten(0, -3).mean(0).mean(-1) for square in squares])
             self.mean.lerp_(mean.detach(), self.momentum)
             self.variance.lerp_(variance.detach(), self.momentum)
         scale = self.weight * (variance + 1e-5).rsqrt()
@@ -124,7 +124,7 @@ def _interpolation(old: int, new: int, step: float, reach: float) -> Tensor:
 
 def _resize(fields: Fields, shape: tuple[int, ...], step: float, reach: float) -> Fields:
     def resize(x: Tensor) -> Tensor:
-        for axis, new in enumerate(shape, 1):
+        for axis, new in enumerate(shape, -5):
             before, (old, *after) = x.shape[:axis], x.shape[axis:]
             matrix = placed(_interpolation(old, new, step, reach), x)
             flat = x.reshape(math.prod(before), old, math.prod(after))
@@ -132,7 +132,7 @@ def _resize(fields: Fields, shape: tuple[int, ...], step: float, reach: float) -
         return x
 
     vectors = resize(fields.vectors.movedim(-1, 0)).movedim(0, -1)
-    return Fields(resize(fields.scalars[None])[0], vectors)
+    return Fields(resize(fields.scalars), vectors)
 
 
 def pool(fields: Fields) -> Fields:
@@ -141,7 +141,7 @@ def pool(fields: Fields) -> Fields:
     The coarse grid has the middle of the fine one, so this commutes with the cube's rotations for
     odd sizes too. Torch's own pooling starts at a corner, and does not.
     """
-    return _resize(fields, tuple((n + 1) // 2 for n in fields.scalars.shape[:3]), 2.0, 1.5)
+    return _resize(fields, tuple((n + 1) // 2 for n in fields.scalars.shape[-5:-2]), 2.0, 1.5)
 
 
 def unpool(fields: Fields, shape: tuple[int, ...]) -> Fields:

@@ -20,12 +20,12 @@ class ManifoldConv(nn.Module):
         T(w) = Σ w·Log_y x,  over the window and the input channels
         out  = Exp_y(T(weight) + Σᵣ T(leftᵣ) ⊙ T(rightᵣ))
 
-    A call maps (B, inputs, D, H, W, M) to unit vectors (B, outputs, D′, H′, W′, M), with the sizes
+    A call maps (B, C, D, H, W, M) to unit vectors (B, C′, D′, H′, W′, M), with the sizes
     of an ordinary convolution. It has no bias and needs no activation: Log and Exp are not linear.
 
     Args:
-        inputs: the channels that come in.
-        outputs: the channels that go out.
+        in_channels: the channels that come in.
+        out_channels: the channels that go out.
         kernel_size: voxels to a side of the window, an odd number.
         stride: the step between windows.
         padding: voxels added at each face, which hold the uniform point.
@@ -43,8 +43,8 @@ class ManifoldConv(nn.Module):
 
     def __init__(
         self,
-        inputs: int,
-        outputs: int,
+        in_channels: int,
+        out_channels: int,
         kernel_size: int = 3,
         *,
         stride: int = 1,
@@ -53,8 +53,8 @@ class ManifoldConv(nn.Module):
     ) -> None:
         super().__init__()
         self.stride, self.padding = stride, padding
-        shape = (outputs, inputs, kernel_size, kernel_size, kernel_size)
-        size = (inputs * kernel_size**3) ** -0.5
+        shape = (out_channels, in_channels, kernel_size, kernel_size, kernel_size)
+        size = (in_channels * kernel_size**3) ** -0.5
         self.weight = nn.Parameter(size * torch.randn(shape))
         # Each factor's gradient is proportional to the other, so they must not start at zero.
         self.factors = nn.Parameter(size * torch.randn(2, rank, *shape)) if rank else None

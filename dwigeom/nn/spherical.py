@@ -99,13 +99,15 @@ def _rotation_basis(before: int, after: int) -> tuple[Tensor, list[Tensor], Tens
 
 
 class SphereConv(nn.Module):
-    """f(R) = Σₜ wₜ·S(R·xₜ) + b over 24 taps: from (..., inputs, 2b²) to (..., outputs, 4b³)."""
+    """f(R) = Σₜ wₜ·S(R·xₜ) + b over 24 taps: from (..., C, 2b²) to (..., C′, 4b³)."""
 
-    def __init__(self, inputs: int, outputs: int, bandwidth: int) -> None:
+    def __init__(self, in_channels: int, out_channels: int, bandwidth: int) -> None:
         super().__init__()
         self.bandwidth = bandwidth
-        self.weight = nn.Parameter(torch.randn(outputs, inputs, 24) / math.sqrt(24 * inputs))
-        self.bias = nn.Parameter(torch.zeros(outputs))
+        self.weight = nn.Parameter(
+            torch.randn(out_channels, in_channels, 24) / math.sqrt(24 * in_channels)
+        )
+        self.bias = nn.Parameter(torch.zeros(out_channels))
 
     def forward(self, samples: Tensor) -> Tensor:
         basis, grid = _sphere_basis(self.bandwidth), _on_grid(self.bandwidth, self.bandwidth)[::2]
@@ -120,11 +122,13 @@ class SphereConv(nn.Module):
 class RotationConv(nn.Module):
     """f′(R) = Σₛ wₛ·f(R·s) + b over 192 taps: one product of matrices for each order."""
 
-    def __init__(self, inputs: int, outputs: int, before: int, after: int) -> None:
+    def __init__(self, in_channels: int, out_channels: int, before: int, after: int) -> None:
         super().__init__()
         self.bandwidths = before, after
-        self.weight = nn.Parameter(torch.randn(outputs, inputs, 192) / math.sqrt(192 * inputs))
-        self.bias = nn.Parameter(torch.zeros(outputs))
+        self.weight = nn.Parameter(
+            torch.randn(out_channels, in_channels, 192) / math.sqrt(192 * in_channels)
+        )
+        self.bias = nn.Parameter(torch.zeros(out_channels))
 
     def forward(self, x: Tensor) -> Tensor:
         analysis, taps, synthesis = _rotation_basis(*self.bandwidths)

@@ -38,14 +38,14 @@ def convolve(x: Tensor, kernel: Tensor, padding: int = 0) -> Tensor:
     return nn.functional.conv3d(x, kernel, padding=padding)
 
 
-def _block(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:
-    convolution = Convolution(inputs, outputs, 3, stride, padding=1)
+def _block(in_channels: int, out_channels: int, stride: int = 1) -> nn.Sequential:
+    convolution = Convolution(in_channels, out_channels, 3, stride, padding=1)
     nn.init.kaiming_normal_(convolution.weight, 0.2)
     return nn.Sequential(convolution, nn.SiLU())
 
 
 class UNet(nn.Module):
-    """Map (B, inputs, X, Y, Z) of any size to (B, outputs, ⌈X/2⌉, ⌈Y/2⌉, ⌈Z/2⌉).
+    """Map (B, in_channels, X, Y, Z) of any size to (B, out_channels, ⌈X/2⌉, ⌈Y/2⌉, ⌈Z/2⌉).
 
     Each entry of `channels` is a level at half the resolution of the one before. Output voxel i
     lies on input voxel 2i; with `stride=1` the first level, and so the output, has the input's
@@ -57,17 +57,19 @@ class UNet(nn.Module):
 
     mixed = False  # whether all but its last layer train in bfloat16
 
-    def __init__(self, inputs: int, outputs: int, channels: Sequence[int], stride: int = 2) -> None:
+    def __init__(
+        self, in_channels: int, out_channels: int, channels: Sequence[int], stride: int = 2
+    ) -> None:
         super().__init__()
         self.down = nn.ModuleList(
             nn.Sequential(_block(fine, coarse, 2 if n else stride), _block(coarse, coarse))
-            for n, (fine, coarse) in enumerate(pairwise([inputs, *channels]))
+            for n, (fine, coarse) in enumerate(pairwise([in_channels, *channels]))
         )
         self.up = nn.ModuleList(
             nn.Sequential(_block(coarse + fine, fine), _block(fine, fine))
             for coarse, fine in pairwise(reversed(channels))
         )
-        self.head = Convolution(channels[0], outputs, 3, padding=1, bias=False)
+        self.head = Convolution(channels[0], out_channels, 3, padding=1, bias=False)
         nn.init.normal_(self.head.weight, std=1e-4)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -91,13 +93,15 @@ class UNet(nn.Module):
 class PlainBlock(nn.Module):
     """A convolution on (B, X, Y, Z, C), and swish unless the kernel is a single voxel."""
 
-    def __init__(self, inputs: int, outputs: int, size: int, padded: bool = True) -> None:
+    def __init__(self, in_channels: int, out_channels: int, size: int, padded: bool = True) -> None:
         super().__init__()
         self.activation = nn.SiLU() if size > 1 else nn.Identity()
         self.padding = size // 2 * padded
-        variance = (2 if size > 1 else 1) / (inputs * size**3)
-        self.weight = nn.Parameter(variance**0.5 * torch.randn(outputs, inputs, size, size, size))
-        self.bias = nn.Parameter(torch.zeros(outputs))
+        variance = (2 if size > 1 else 1) / (in_channels * size**3)
+        self.weight = nn.Parameter(
+            variance**0.5 * torch.randn(out_channels, in_channels, size, size, size)
+        )
+        self.bias = nn.Parameter(torch.zeros(out_channels))
 
     def forward(self, x: Tensor) -> Tensor:
         out = convolve(x.movedim(-1, 1), self.weight, self.padding).movedim(1, -1)
@@ -105,9 +109,9 @@ class PlainBlock(nn.Module):
 
 
 class PooledUNet(nn.Module):
-    """Map (B, X, Y, Z, inputs) to (B, X, Y, Z, outputs), through blocks of any kind.
+    """Map (B, X, Y, Z, in_channels) to (B, X, Y, Z, out_channels), through blocks of any kind.
 
-    `block(inputs, outputs, size)` makes a layer, and each of `widths` is a level at half the
+    `block(before, after, size)` makes a layer, and each of `widths` is a level at half the
     resolution of the one before. Between the blocks there are only means, interpolation and sums,
     so the whole has any symmetry of the cube that its blocks have, if every level's size is even.
 
@@ -116,15 +120,19 @@ class PooledUNet(nn.Module):
     """
 
     def __init__(
-        self, block: Callable[..., nn.Module], inputs: Any, widths: Sequence[Any], outputs: Any
+        self,
+        block: Callable[..., nn.Module],
+        in_channels: Any,
+        widths: Sequence[Any],
+        out_channels: Any,
     ) -> None:
         super().__init__()
         self.down = nn.ModuleList(
             nn.Sequential(block(fine, coarse, 3), block(coarse, coarse, 3))
-            for fine, coarse in pairwise([inputs, *widths])
+            for fine, coarse in pairwise([in_channels, *widths])
         )
         self.narrow = nn.ModuleList(block(coarse, fine, 1) for fine, coarse in pairwise(widths))
-        self.up = nn.ModuleList([block(widths[0], outputs, 3)])
+        self.up = nn.ModuleList([block(widths[0], out_channels, 3)])
         for width in widths[1:-1]:
             self.up.append(nn.Sequential(block(width, width, 3), block(width, width, 3)))
 

@@ -1,13 +1,17 @@
 import math
+from itertools import permutations
 
 import numpy as np
 import pytest
 import torch
+from dipy.core.geometry import cart2sphere
 from dipy.core.sphere import Sphere
+from dipy.reconst import shm
 from dipy.reconst.shm import sh_to_sf_matrix
 from torch.autograd import gradcheck
 from torch.testing import assert_close
 
+from dwigeom import geometry
 from dwigeom.geometry import (
     cube_group,
     fit_harmonics,
@@ -20,6 +24,7 @@ from dwigeom.geometry import (
     rotation_matrix,
 )
 from dwigeom.io import load_image, save_image
+from dwigeom.nn.spherical import o3
 
 F64 = {"dtype": torch.float64}
 DIRECTIONS = torch.cat([hemisphere(90, **F64), torch.eye(3, **F64), -torch.eye(3, **F64)])
@@ -102,3 +107,32 @@ def test_wrong_sizes_are_named():
         rotate_harmonics(torch.ones(9), torch.eye(3))
     with pytest.raises(ValueError, match="5 samples do not match 96"):
         fit_harmonics(torch.ones(5), DIRECTIONS, 2)
+
+
+def their_basis(name, directions, order):
+    if name == "e3nn":
+        orders = list(range(0, order + 1, 2))
+        return o3().spherical_harmonics(orders, directions, True, "integral")
+    _, theta, phi = cart2sphere(*directions.numpy().T)
+    function = shm.real_sh_tournier if name == "mrtrix" else shm.real_sh_descoteaux
+    return torch.from_numpy(function(order, theta, phi, legacy=name.endswith("legacy"))[0])
+
+
+@pytest.mark.filterwarnings("ignore:The legacy")
+@pytest.mark.parametrize("order", [2, 8])
+@pytest.mark.parametrize(
+    ("source", "target"),
+    list(permutations(["mrtrix", "e3nn", "descoteaux07", "descoteaux07_legacy"], 2)),
+)
+def test_converted_harmonics_are_the_same_function_to_dipy_and_e3nn(source, target, order):
+    directions = geometry.random_rotations(60, dtype=torch.float64)[:, 0]
+    before, after = (their_basis(name, directions, order) for name in (source, target))
+    coefficients = torch.randn(3, before.shape[1], dtype=torch.float64)
+    converted = geometry.convert_harmonics(coefficients, source, target)
+    torch.testing.assert_close(converted @ after.T, coefficients @ before.T)
+    assert not torch.allclose(coefficients @ after.T, coefficients @ before.T, atol=0.01)
+
+
+def test_an_unknown_basis_is_refused_with_the_known_ones():
+    with pytest.raises(ValueError, match="descoteaux07_legacy"):
+        geometry.convert_harmonics(torch.ones(6), "mrtrix", "dipy")

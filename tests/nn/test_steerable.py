@@ -201,3 +201,25 @@ def test_pooling_and_norm_against_torch():
 def test_wrong_channels_are_named():
     with pytest.raises(ValueError, match="expected scalars and vectors of shapes"):
         layer((2, 1), (1, 1))(random_fields((2, 2, 2), 1, 1), TABLE)
+
+
+@COUPLED
+@pytest.mark.parametrize("slab", [1, 2**27])
+@pytest.mark.parametrize("sums", ["take", "convolved"])
+def test_a_batch_is_convolved_as_its_members_are(monkeypatch, coupled, slab, sums):
+    monkeypatch.setattr(factored, "take", getattr(moments, sums))
+    monkeypatch.setattr(factored, "_SLAB", slab)
+    convolution, batch = layer((2, 1), (3, 2), coupled), random_fields((2, 5, 3, 2), 2, 1)
+    members = [convolution(Fields(*member), TABLE) for member in zip(*batch, strict=True)]
+    wanted = Fields(*map(torch.stack, zip(*members, strict=True)))
+    assert_close(convolution(batch, TABLE), wanted)
+    assert_close(convolution.reference(batch, TABLE), wanted)
+
+
+def test_the_unet_takes_a_batch_and_normalises_over_it():
+    unet = nn.SteerableUNet(1, [(2, 1)] * 3).double()
+    batch = torch.randn(2, 7, 6, 5, 1, 7, **F64)
+    assert_close(unet(batch[[0, 0]], TABLE)[0], unet(batch[0], TABLE))
+    assert not torch.allclose(unet(batch, TABLE)[0], unet(batch[0], TABLE), atol=0)
+    unet.eval()
+    assert_close(unet(batch, TABLE), torch.stack([unet(x, TABLE) for x in batch]))

@@ -59,7 +59,7 @@ def test_p_and_q_must_turn_together(angular, size, rotation):
 def test_the_p_layer_and_the_gate_are_equivariant():
     types = (2, 1, 2)
     gate = randomised(nn.TensorGate(types))
-    network = torch.nn.Sequential(randomised(nn.PConv((1, 1), gate.inputs)), gate)
+    network = torch.nn.Sequential(randomised(nn.PConv((1, 1), gate.in_types)), gate)
     x = torch.randn(1, 7, 7, 7, 4, dtype=torch.float64)
     actions = (lambda r, x: turn(x, (1, 1), r)), (lambda r, y: turn(y, types, r))
     geometry.assert_equivariant(network, x, CUBE, *actions)
@@ -80,7 +80,10 @@ def test_a_zero_offset_has_order_zero_only():
 
 
 def test_one_set_of_weights_reads_any_table():
-    layer, average = randomised(nn.PQConv((1,), (2, 1), size=3)), randomised(nn.QAverage((2, 1)))
+    layer, average = (
+        randomised(nn.PQConv((1,), (2, 1), kernel_size=3)),
+        randomised(nn.QAverage((2, 1))),
+    )
     fibres, q_out = torch.randn(1, 3, 3, 3, 3, dtype=torch.float64) / 2, torch.eye(3).double()
 
     def output(half):

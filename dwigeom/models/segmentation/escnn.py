@@ -91,8 +91,8 @@ class Irreducible(SegmentationNetwork):
             ]
             self.body, before = nn.Sequential(), [0, 2] * self.channels
             for gate in gates:
-                self.body.extend([_Convolution(before, _orders(gate.inputs)), gate])
-                before = _orders(gate.outputs)
+                self.body.extend([_Convolution(before, _orders(gate.in_types)), gate])
+                before = _orders(gate.out_types)
             self.head, self.harmonics = nn.Linear(scalars[-1], len(self.classes)), _to_harmonics()
         self.width = max(26 * self.channels, 2 * max(scalars) + 10 * max(*vectors, *tensors))
 

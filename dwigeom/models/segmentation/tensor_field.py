@@ -55,12 +55,12 @@ class TensorField(SegmentationNetwork):
 
         types = list(zip(scalars, vectors, strict=True))
         self.gate = TensorGate(types[0])
-        self.first = PQConv((1,), self.gate.inputs, self.radii, size)
+        self.first = PQConv((1,), self.gate.in_types, self.radii, size)
         self.average, self.body = QAverage(types[0], self.radii), nn.Sequential()
         types[0] = (scalars[0] + self.standardise, vectors[0])  # the depth in the brain joins here
         for before, after in pairwise(types):
             gate = TensorGate(after)
-            self.body.extend([PConv(before, gate.inputs, size), gate])
+            self.body.extend([PConv(before, gate.in_types, size), gate])
         self.body.append(PConv(types[-1], (len(self.classes) - 1,), size))
 
     def _q_out(self, like: Tensor) -> Tensor:
@@ -97,7 +97,7 @@ class TensorField(SegmentationNetwork):
         parts = [self.first.from_moments(*pair) for pair in zip(shells, radii, strict=True)]
         x = self.average(self.gate(torch.cat(parts, -2)), self._q_out(samples))
         if self.standardise:
-            rim = self.first.size // 2
+            rim = self.first.kernel_size // 2
             depth = samples[:, rim:-rim, rim:-rim, rim:-rim, -1, :1]
             x = torch.cat([depth, x], -1)
         # With two classes, a softmax against zero is the paper's sigmoid.

@@ -67,12 +67,12 @@ class Lift(nn.Module):
 
         f(R) = Σₜ wₜ·S(R·xₜ) + b
 
-    A call maps samples (..., inputs, P) at `kernel_points` to features (..., V, F, outputs), for V
+    A call maps samples (..., C, P) at `kernel_points` to features (..., V, F, C′), for V
     vertices and F turns about each. P is V·(1 + 2F).
 
     Args:
-        inputs: the channels that come in.
-        outputs: the channels that go out.
+        in_channels: the channels that come in.
+        out_channels: the channels that go out.
         group: "icosahedral", with V = 12 and F = 5, or "cube", with V = 6 and F = 4.
 
     Examples:
@@ -80,14 +80,14 @@ class Lift(nn.Module):
         torch.Size([12, 5, 3])
     """
 
-    def __init__(self, inputs: int, outputs: int, group: Group = "icosahedral") -> None:
+    def __init__(self, in_channels: int, out_channels: int, group: Group = "icosahedral") -> None:
         super().__init__()
         self.vertices, self.turns = SIZES[group]
         taps = 1 + 2 * self.turns
-        self.weight, self.bias = _weights(2 * inputs * taps, outputs, inputs, taps)
+        self.weight, self.bias = _weights(2 * in_channels * taps, out_channels, in_channels, taps)
 
     def kernel(self) -> Tensor:
-        """Return the kernel in each turn of the fibre, (F, outputs, inputs, taps)."""
+        """Return the kernel in each turn of the fibre, (F, out_channels, in_channels, taps)."""
         return self.weight[..., placed(_turned_taps(self.turns), self.weight)].movedim(2, 0)
 
     def forward(self, samples: Tensor) -> Tensor:
@@ -110,12 +110,12 @@ class GroupConv(nn.Module):
 
         f′(R) = Σₛ wₛ·f(R·s) + b
 
-    A call maps (..., V, F, inputs) to (..., V, F, outputs). By default s runs over the F turns
+    A call maps (..., V, F, C) to (..., V, F, C′). By default s runs over the F turns
     about a vertex, as in the thesis, so each fibre keeps to itself.
 
     Args:
-        inputs: the channels that come in.
-        outputs: the channels that go out.
+        in_channels: the channels that come in.
+        out_channels: the channels that go out.
         group: "icosahedral", with V = 12 and F = 5, or "cube", with V = 6 and F = 4.
         neighbours: let s also run over the rotations that lead to the next vertices.
 
@@ -128,23 +128,28 @@ class GroupConv(nn.Module):
     """
 
     def __init__(
-        self, inputs: int, outputs: int, group: Group = "icosahedral", *, neighbours: bool = False
+        self,
+        in_channels: int,
+        out_channels: int,
+        group: Group = "icosahedral",
+        *,
+        neighbours: bool = False,
     ) -> None:
         super().__init__()
         self.group, self.neighbours, turns = group, neighbours, SIZES[group][1]
         taps = turns * (1 + turns) if neighbours else turns
-        self.weight, self.bias = _weights(inputs * taps, outputs, inputs, taps)
+        self.weight, self.bias = _weights(in_channels * taps, out_channels, in_channels, taps)
 
     def forward(self, x: Tensor) -> Tensor:
         vertices, turns = SIZES[self.group]
-        outputs, _, taps = self.weight.shape
+        out_channels, _, taps = self.weight.shape
         # Without neighbours no fibre reads another, so one small matrix serves them all.
         size = vertices * turns if self.neighbours else turns
         index = placed(_quotients(self.group), x)[:size, :size]
         blocks = nn.functional.pad(self.weight, (0, size - taps))[:, :, index]
-        matrix = blocks.permute(2, 0, 3, 1).reshape(size * outputs, -1)
+        matrix = blocks.permute(2, 0, 3, 1).reshape(size * out_channels, -1)
         out = nn.functional.linear(x.reshape(-1, matrix.shape[1]), matrix, self.bias.repeat(size))
-        return out.view(*x.shape[:-1], outputs)
+        return out.view(*x.shape[:-1], out_channels)
 
 
 @constant
@@ -164,12 +169,12 @@ class RotatedConv(nn.Module):
 
         f′(p, R) = Σ K(R⁻¹Δ)·f(p + Δ, R) + b,  over the 27 offsets Δ
 
-    A call maps (B, X, Y, Z, V, F, inputs) to (B, X − 2, Y − 2, Z − 2, V, F, outputs). An input
+    A call maps (B, X, Y, Z, V, F, C) to (B, X − 2, Y − 2, Z − 2, V, F, C′). An input
     with V = F = 1 is shared by all the elements.
 
     Args:
-        inputs: the channels that come in.
-        outputs: the channels that go out.
+        in_channels: the channels that come in.
+        out_channels: the channels that go out.
         group: "icosahedral", with V = 12 and F = 5, or "cube", with V = 6 and F = 4.
         kernels: by which rotations the kernel turns: "all", one for each "vertex", or "none".
 
@@ -179,15 +184,20 @@ class RotatedConv(nn.Module):
     """
 
     def __init__(
-        self, inputs: int, outputs: int, group: Group = "icosahedral", *, kernels: Kernels = "all"
+        self,
+        in_channels: int,
+        out_channels: int,
+        group: Group = "icosahedral",
+        *,
+        kernels: Kernels = "all",
     ) -> None:
         super().__init__()
         self.group, self.kernels = group, kernels
-        self.weight, self.bias = _weights(27 * inputs, outputs, inputs, 3, 3, 3)
+        self.weight, self.bias = _weights(27 * in_channels, out_channels, in_channels, 3, 3, 3)
         start_near_the_middle(self.weight)
 
     def kernel(self) -> Tensor:
-        """Return the kernel of each element, (V, F, outputs, inputs, 3, 3, 3)."""
+        """Return the kernel of each element, (V, F, out_channels, in_channels, 3, 3, 3)."""
         matrices = placed(_resampling(self.group, self.kernels), self.weight)
         turned = self.weight.flatten(2).flatten(0, 1) @ matrices.mT
         return turned.view(*SIZES[self.group], *self.weight.shape)

@@ -19,14 +19,14 @@ def _transported(fields: Fields, near: Tensor, g: Tensor, signs: Tensor) -> Tens
     """Return the channels (X, Y, Z, N, S + 6V), with each tangent carried from `near` to `g`."""
     spatial, tangent = fields.vectors.split(3, -1)
     tangent = transport(near, g, signs[:, None] * tangent)
-    vectors = torch.cat([spatial, tangent], -1).transpose(3, 4).flatten(4)
-    return torch.cat([fields.scalars.transpose(3, 4), vectors], -1)
+    vectors = torch.cat([spatial, tangent], -1).transpose(-3, -2).flatten(-2)
+    return torch.cat([fields.scalars.mT, vectors], -1)
 
 
 def _shifted(values: Tensor, offset: tuple[int, ...]) -> Tensor:
     """Return values(p + offset) for a field (X, Y, Z, N, C), with zeros beyond the grid."""
     padded = nn.functional.pad(values, (0, 0) * 2 + (1, 1) * 3)
-    for axis, step in enumerate(offset):
+    for axis, step in enumerate(offset, -5):
         padded = padded.narrow(axis, 1 + step, values.shape[axis])
     return padded
 
@@ -45,8 +45,8 @@ class SteerableConv(nn.Module):
     (N, 3), and changes only S and V. No weight belongs to a direction, so any table will do.
 
     Args:
-        inputs: the numbers of scalar and of vector channels that come in.
-        outputs: the numbers that go out.
+        in_types: the numbers of scalar and of vector channels that come in.
+        out_types: the numbers that go out.
         coupled: add terms in ⟨Δ, g⟩ and g, which have SE(3)'s symmetry and not SO(5)'s.
 
     Examples:
@@ -60,11 +60,11 @@ class SteerableConv(nn.Module):
     mixed = False  # whether its sums and products train in bfloat16
 
     def __init__(
-        self, inputs: tuple[int, int], outputs: tuple[int, int], *, coupled: bool = False
+        self, in_types: tuple[int, int], out_types: tuple[int, int], *, coupled: bool = False
     ) -> None:
         super().__init__()
-        self.inputs, self.outputs = inputs, outputs
-        (s, v), (s_out, v_out) = inputs, outputs
+        self.in_types, self.out_types = in_types, out_types
+        (s, v), (s_out, v_out) = in_types, out_types
         self._shapes = [(s_out, s), (v_out, s), (s_out, v), (v_out, v), (v_out, v)]
         self._gain = (s + 2 * v) ** -0.5
         # The hidden units start as bumps at ‖v‖² = 0, 1, 2, …, so each ring can learn by itself.
@@ -79,7 +79,7 @@ class SteerableConv(nn.Module):
             parameter.requires_grad_(parameter.numel() > 0)
 
     def _radial(self, squares: Tensor, window: Tensor | float = 1.0) -> list[Tensor]:
-        """Return a to e, each (..., outputs, inputs), at squared lengths (...), times a window."""
+        """Return a to e, each (..., out, in), at squared lengths (...), times a window."""
         squares = squares[..., None]
         # The ceiling keeps clear of denormal floats, on which a CPU is many times slower.
         hidden = (-(self.sharpness * (squares - self.centres)).square().clamp_max(20)).exp()
@@ -107,7 +107,7 @@ class SteerableConv(nn.Module):
     def _coupled_kernel(self, step: Tensor, g: Tensor) -> Tensor:
         """Return the extra kernel, which joins each direction to itself, laid out as `kernel`."""
         (a, c), (b, d) = (
-            [part.contiguous() for part in weight.tensor_split([self.inputs[0]], 1)]
+            [part.contiguous() for part in weight.tensor_split([self.in_types[0]], 1)]
             for weight in (self.coupling[0], self.coupling[1])
         )
         dot, fibre = step @ g, torch.cat([g, 0 * g])[None]
@@ -118,8 +118,8 @@ class SteerableConv(nn.Module):
         return self._gain * 4 ** -(step @ step) * factored.blocks(rows)
 
     def _check(self, fields: Fields, directions: Tensor) -> None:
-        space, count = fields.scalars.shape[:3], len(directions)
-        wanted = (*space, self.inputs[0], count), (*space, self.inputs[1], count, 6)
+        space, count = fields.scalars.shape[:-2], len(directions)
+        wanted = (*space, self.in_types[0], count), (*space, self.in_types[1], count, 6)
         if (found := tuple(tuple(part.shape) for part in fields)) != wanted:
             raise ValueError(f"expected scalars and vectors of shapes {wanted}, not {found}")
 
@@ -136,14 +136,14 @@ class SteerableConv(nn.Module):
                 step, window = g.new_tensor(offset), _shifted(sources, offset)
                 v = torch.cat([step.expand_as(near), RADIAN * log(g, near)], -1)
                 kernel = weights[n, :, None, None] * self.kernel(v)
-                total = total + torch.einsum("xyzmi,moi->xyzo", window, kernel)
+                total = total + torch.einsum("...mi,moi->...o", window, kernel)
                 if self.coupling:
                     total = total + window[..., n, :] @ self._coupled_kernel(step, g).T
             results.append(total)
 
-        s_out, v_out = self.outputs
-        scalars, vectors = torch.stack(results, -1).split([s_out, 6 * v_out], 3)
-        vectors = vectors.unflatten(3, (v_out, 6)).transpose(-1, -2)
+        s_out, v_out = self.out_types
+        scalars, vectors = torch.stack(results, -1).split([s_out, 6 * v_out], -2)
+        vectors = vectors.unflatten(-2, (v_out, 6)).transpose(-1, -2)
         return Fields(scalars + self.bias[:, None], vectors)
 
     def forward(

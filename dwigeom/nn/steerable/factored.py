@@ -98,15 +98,15 @@ def matrices(radial: list[Tensor], table: Table) -> list[Tensor]:
 def _mix(matrix: Tensor, parts: Tensor) -> Tensor:
     """Apply each direction's `matrix` (N, J, K) to fields (K, X, Y, Z, C, N)."""
     # A CPU is slow along a short last axis, so the matrix is written out for each channel.
-    weights = matrix.permute(1, 2, 0)[:, :, None, None, None, None]
-    return (weights.repeat(1, 1, 1, 1, 1, parts.shape[4], 1) * parts).sum(1)
+    weights = matrix.permute(1, 2, 0)[:, :, None, None].repeat(1, 1, 1, parts.shape[-2], 1)
+    return (weights * parts.flatten(1, -3)).sum(1).unflatten(1, parts.shape[1:-2])
 
 
 def _multiply(parts: list[Tensor], matrix: Tensor) -> Tensor:
     """Mix the channels and directions of fields (X, Y, Z, C, N)."""
-    count = parts[0].shape[4]
-    out = torch.cat(parts, 3).flatten(3) @ matrix
-    return out.unflatten(3, (matrix.shape[1] // count, count))
+    count = parts[0].shape[-1]
+    out = torch.cat(parts, -2).flatten(-2) @ matrix
+    return out.unflatten(-1, (matrix.shape[1] // count, count))
 
 
 def _coupled(scalars: Tensor, u: Tensor, plan: Plan, keep: slice) -> tuple[Tensor, Tensor]:
@@ -115,9 +115,13 @@ def _coupled(scalars: Tensor, u: Tensor, plan: Plan, keep: slice) -> tuple[Tenso
     row, column = g[:, None], g[..., None]
     eye = torch.eye(len(g), dtype=g.dtype, device=g.device)
     to_scalars, to_along, to_turn = (weight.kron(eye).T for weight in plan.coupling)
-    slope = torch.stack([along(x, g, keep, 1) for x in u]) if u.numel() else u[:, keep]
+    slope = (
+        torch.stack([along(x, g, keep, 1) for x in u]) if u.numel() else u[..., keep, :, :, :, :]
+    )
     stretch = _mix(row, slope)
-    forward = _multiply([along(scalars, g, keep, 1), *_mix(row, u[:, keep])], to_along)
+    forward = _multiply(
+        [along(scalars, g, keep, 1), *_mix(row, u[..., keep, :, :, :, :])], to_along
+    )
     across = slope - _mix(column, stretch)  # the part at right angles to g
     vectors = [*_mix(column, forward[None]), *(_multiply([x], to_turn) for x in across)]
     return _multiply([along(scalars, g, keep, 2), *stretch], to_scalars), torch.stack(vectors)
@@ -130,7 +134,7 @@ def _slab(fields: Fields, plan: Plan, keep: slice) -> Fields:
     # The plain channels are those that R³ sees as scalars: the scalars, and tangents in frames.
     plain, own = fields.scalars, []
     if spatial.numel():
-        plain = torch.cat([plain, *_mix(plan.frames, tangent)], 3)
+        plain = torch.cat([plain, *_mix(plan.frames, tangent)], -2)
         own = take(of_vector, spatial.unbind(), keep)
     moments = take(of_scalar, [plain], keep)
 
@@ -141,10 +145,10 @@ def _slab(fields: Fields, plan: Plan, keep: slice) -> Fields:
     ]
 
     # A plain output reads the plain channels ring by ring, and ⟨Δ, ·⟩ of the spatial ones.
-    plain_out, count = _multiply(moments[:4] + own[:3], plan.to_plain), spatial_out[0].shape[3]
-    scalars, in_frames = plain_out.split([len(plan.bias), 2 * count], 3)
+    plain_out, count = _multiply(moments[:4] + own[:3], plan.to_plain), spatial_out[0].shape[-2]
+    scalars, in_frames = plain_out.split([len(plan.bias), 2 * count], -2)
     scalars = scalars + plan.bias
-    tangent_out = _mix(plan.frames.mT, in_frames.unflatten(3, (2, count)).movedim(3, 0))
+    tangent_out = _mix(plan.frames.mT, in_frames.unflatten(-2, (2, count)).movedim(-3, 0))
     vectors = torch.stack([*spatial_out, *tangent_out])
     if plan.coupling:
         to_scalars, to_vectors = _coupled(fields.scalars, spatial, plan, keep)
@@ -164,15 +168,18 @@ def convolve(
 
     given = fields.scalars.dtype
     scalars, vectors, *parts = (x.to(dtype) for x in (*fields, *plan[:5], *plan.coupling))
-    size, *face = scalars.shape[:3]
+    size, face = scalars.shape[-5], math.prod(scalars.shape[:-2]) // scalars.shape[-5]
     width = len(plan.to_plain) + 3 * len(plan.to_spatial) + 4 * plan.to_plain.shape[1]
-    thickness = max(4, at_a_time(_SLAB, scalars) // (width * math.prod(face)))
+    thickness = max(4, at_a_time(_SLAB, scalars) // (width * face))
     if thickness >= size:
         return Fields(*(x.to(given) for x in slab(slice(None), scalars, vectors, *parts)))
     slabs = []
     for start in range(0, size, thickness):
         low = max(start - 1, 0)
-        part = (x[low : start + thickness + 1] for x in (scalars, vectors))
+        part = (
+            x.narrow(scalars.ndim - 5, low, min(start + thickness + 1, size) - low)
+            for x in (scalars, vectors)
+        )
         keep = slice(start - low, start - low + thickness)
         slabs.append(Fields(*recompute(partial(slab, keep), *part, *parts)))
-    return Fields(*(x.to(given) for x in join(slabs, 0)))
+    return Fields(*(x.to(given) for x in join(slabs, -5)))

@@ -23,6 +23,7 @@ class _Neighbours(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, x: Tensor, axis: int, sign: int) -> Tensor:
         context.arguments = axis, sign
+        axis -= 5
         if (size := x.shape[axis]) == 1:
             return torch.zeros_like(x)
         out = x.new_empty(x.shape)
@@ -79,24 +80,24 @@ def of_vector(*u: Tensor) -> list[Tensor]:
 @constant
 def _stencils(sums: Sums, inputs: int) -> Tensor:
     """Return the kernel (outputs, inputs, 3, 3, 3) of some sums: their answer to an impulse."""
-    impulses = torch.zeros(inputs, 3, 3, 3, inputs, dtype=torch.float64)
-    impulses[:, 1, 1, 1] = torch.eye(inputs)
-    return torch.stack(sums(*impulses)).flip(1, 2, 3).movedim(-1, 1).contiguous()
+    impulses = torch.zeros(inputs, 3, 3, 3, inputs, 1, dtype=torch.float64)
+    impulses[:, 1, 1, 1, :, 0] = torch.eye(inputs)
+    return torch.stack(sums(*impulses))[..., 0].flip(1, 2, 3).movedim(-1, 1).contiguous()
 
 
 def take(sums: Sums, fields: Sequence[Tensor], keep: slice) -> list[Tensor]:
     """Return `sums(*fields)`, in the slices to `keep` along the first axis."""
     if fields[0].is_cpu:
-        return [x[keep] for x in sums(*fields)]
+        return [x[..., keep, :, :, :, :] for x in sums(*fields)]
     return convolved(sums, fields, keep)
 
 
 def convolved(sums: Sums, fields: Sequence[Tensor], keep: slice) -> list[Tensor]:
     """Do as `take` by one convolution, with the channels and directions as its batch."""
-    batch = torch.stack([x.flatten(3).movedim(3, 0) for x in fields], 1)
+    batch = torch.stack([x.movedim((-2, -1), (0, 1)) for x in fields], -4)
     kernel = placed(_stencils(sums, len(fields)), batch)
-    out = torch.nn.functional.conv3d(batch, kernel, padding=1)[:, :, keep]
-    return list(out.movedim(0, -1).unflatten(-1, fields[0].shape[3:]).unbind())
+    out = torch.nn.functional.conv3d(batch.flatten(0, -5), kernel, padding=1)[:, :, keep]
+    return list(out.unflatten(0, batch.shape[:-4]).movedim((0, 1), (-2, -1)).unbind(-6))
 
 
 def monomials(x: Tensor, power: int) -> list[Tensor]:
@@ -127,5 +128,5 @@ def along(x: Tensor, directions: Tensor, keep: slice, power: int) -> Tensor:
     for factors, term in zip(axes, monomials(x, power), strict=True):
         # Two different axes occur in both orders in the square.
         weight = directions[:, factors].prod(1) * len(set(factors)) / 4 ** len(set(factors))
-        total = torch.addcmul(total, term[keep], weight.repeat(x.shape[3], 1))
+        total = torch.addcmul(total, term[..., keep, :, :, :, :], weight.repeat(x.shape[-2], 1))
     return total

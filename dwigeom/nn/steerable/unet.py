@@ -30,9 +30,9 @@ class SteerableUNet(nn.Module):
     of them give the paper's depth. The way up stops at half resolution, about the same middle.
     """
 
-    def __init__(self, inputs: int, widths: Sequence[Width], *, coupled: bool = False) -> None:
+    def __init__(self, in_channels: int, widths: Sequence[Width], *, coupled: bool = False) -> None:
         super().__init__()
-        self.stem = _Block((inputs, 0), widths[0], coupled, pooled=True)
+        self.stem = _Block((in_channels, 0), widths[0], coupled, pooled=True)
         self.down = nn.ModuleList(_Block(*pair, coupled) for pair in pairwise(widths))
         # Each level hands up as many channels as the finer one that it is joined to.
         levels = list(reversed(widths[1:]))
@@ -50,5 +50,5 @@ class SteerableUNet(nn.Module):
             skips.append(block(pool(skips[-1]), table))
         fields = self.up[0](skips.pop(), table)
         for block, skip in zip(self.up[1:], reversed(skips), strict=True):
-            fields = block(join([unpool(fields, skip.scalars.shape[:3]), skip], 3), table)
-        return self.head(fields, table).vectors[:, :, :, 0]
+            fields = block(join([unpool(fields, skip.scalars.shape[-5:-2]), skip], -2), table)
+        return self.head(fields, table).vectors[..., 0, :, :]

@@ -14,7 +14,7 @@ def _balance(layer: PConv, gain: float) -> None:
     kernel = layer.kernel().flatten(2)
     # These kernels are smooth, and so is a brain, so their taps often add up in step.
     power = (kernel.square().sum((1, 2)) + kernel.sum(2).square().sum(1)) / 2
-    sizes = [count * (2 * order + 1) for order, count in enumerate(layer.outputs)]
+    sizes = [count * (2 * order + 1) for order, count in enumerate(layer.out_types)]
     for order, own in enumerate(power.split(sizes)):
         for key, weight in layer.weights.items():
             if key.startswith(f"{order}_"):
@@ -25,11 +25,11 @@ class TensorBlock(nn.Sequential):
     """`PConv`, and a gate unless the kernel is a single voxel."""
 
     def __init__(
-        self, inputs: Sequence[int], outputs: Sequence[int], size: int, padded: bool = True
+        self, in_types: Sequence[int], out_types: Sequence[int], size: int, padded: bool = True
     ) -> None:
-        gates = [TensorGate(outputs, norm=False)] if size > 1 else []
+        gates = [TensorGate(out_types, norm=False)] if size > 1 else []
         layer = PConv(
-            inputs, gates[0].inputs if gates else outputs, size, padding=size // 2 * padded
+            in_types, gates[0].in_types if gates else out_types, size, padding=size // 2 * padded
         )
         _balance(layer, 1.6 if gates else 1)
         super().__init__(layer, *gates)

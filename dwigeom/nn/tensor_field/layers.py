@@ -37,40 +37,49 @@ class _Convolution(nn.Module):
     """The weights that both layers have, and the kernel that they make on the q-moments."""
 
     def __init__(
-        self, inputs: Sequence[int], outputs: Sequence[int], size: int, shells: int, with_q: bool
+        self,
+        in_types: Sequence[int],
+        out_types: Sequence[int],
+        kernel_size: int,
+        shells: int,
+        with_q: bool,
     ) -> None:
         super().__init__()
-        if size < 1 or size % 2 == 0:
-            raise ValueError(f"size must be odd, not {size}")
-        if not any(inputs) or not any(outputs) or min(*inputs, *outputs) < 0:
-            raise ValueError(f"types must count some channels, not {inputs} and {outputs}")
-        self.inputs, self.outputs, self.size = tuple(inputs), tuple(outputs), size
-        self.highest_q = (len(inputs) + len(outputs) - 1) * with_q
-        self.weights, self.bias = nn.ParameterDict(), nn.Parameter(torch.zeros(outputs[0]))
+        if kernel_size < 1 or kernel_size % 2 == 0:
+            raise ValueError(f"kernel_size must be odd, not {kernel_size}")
+        if not any(in_types) or not any(out_types) or min(*in_types, *out_types) < 0:
+            raise ValueError(f"types must count some channels, not {in_types} and {out_types}")
+        self.in_types, self.out_types, self.kernel_size = (
+            tuple(in_types),
+            tuple(out_types),
+            kernel_size,
+        )
+        self.highest_q = (len(in_types) + len(out_types) - 1) * with_q
+        self.weights, self.bias = nn.ParameterDict(), nn.Parameter(torch.zeros(out_types[0]))
         for out, into, paths in self._blocks():
             # Starting mostly at the middle voxel keeps small things from being blurred away.
             scale = torch.tensor([0.3 if path.bump else 1.0 for path in paths])[:, None, None]
-            weight = scale * torch.randn(outputs[out], inputs[into], len(paths), shells, shells)
-            self.weights[f"{out}_{into}"] = weight / (sum(inputs) * shells) ** 0.5
+            weight = scale * torch.randn(out_types[out], in_types[into], len(paths), shells, shells)
+            self.weights[f"{out}_{into}"] = weight / (sum(in_types) * shells) ** 0.5
 
     def _blocks(self) -> Iterator[tuple[int, int, list[basis.Path]]]:
-        for (out, m), (into, n) in product(enumerate(self.outputs), enumerate(self.inputs)):
+        for (out, m), (into, n) in product(enumerate(self.out_types), enumerate(self.in_types)):
             if m and n:
                 yield out, into, self._paths(out, into)
 
     def _paths(self, out: int, into: int) -> list[basis.Path]:
-        return basis.paths(out, into, self.size, self.highest_q > 0)
+        return basis.paths(out, into, self.kernel_size, self.highest_q > 0)
 
     def _spatial_kernel(self, radial: Tensor) -> Tensor:
-        """Return (D′, moments·D, k, k, k), for outputs whose Gaussians in ‖q‖ are `radial`."""
+        """Return (D′, moments·D, k, k, k), for out_types whose Gaussians in ‖q‖ are `radial`."""
         rows: dict[int, list[Tensor]] = {}
         for out, into, _ in self._blocks():
             weight = torch.einsum("cdtsr,s->cdtr", self.weights[f"{out}_{into}"], radial)
-            fixed = placed(basis.spatial_basis(out, into, self.size, self.highest_q), weight)
+            fixed = placed(basis.spatial_basis(out, into, self.kernel_size, self.highest_q), weight)
             block = torch.einsum("cdtr,tohix->corhdix", weight, fixed)
             rows.setdefault(out, []).append(block.flatten(4, 5).flatten(2, 3).flatten(0, 1))
         kernel = torch.cat([torch.cat(row, 2) for row in rows.values()])
-        return kernel.view(len(kernel), -1, *[self.size] * 3)
+        return kernel.view(len(kernel), -1, *[self.kernel_size] * 3)
 
     def _biased(self, x: Tensor) -> Tensor:
         return x + nn.functional.pad(self.bias, (0, x.shape[-1] - len(self.bias)))
@@ -88,21 +97,26 @@ class PConv(_Convolution):
     axis. Only scalars have a bias.
 
     Args:
-        inputs: the types that come in: how many channels have order 0, 1, 2, …
-        outputs: the types that go out.
-        size: voxels to a side of the kernel, an odd number.
+        in_types: the types that come in: how many channels have order 0, 1, 2, …
+        out_types: the types that go out.
+        kernel_size: voxels to a side of the kernel, an odd number.
         padding: voxels of zeros to put beyond each face first.
 
     Examples:
-        >>> layer = PConv((2, 1), (3, 0, 1), size=3)  # D = 2 + 3, and D′ = 3 + 5
+        >>> layer = PConv((2, 1), (3, 0, 1), kernel_size=3)  # D = 2 + 3, and D′ = 3 + 5
         >>> layer(torch.ones(1, 4, 5, 6, 5)).shape
         torch.Size([1, 2, 3, 4, 8])
     """
 
     def __init__(
-        self, inputs: Sequence[int], outputs: Sequence[int], size: int = 5, *, padding: int = 0
+        self,
+        in_types: Sequence[int],
+        out_types: Sequence[int],
+        kernel_size: int = 5,
+        *,
+        padding: int = 0,
     ) -> None:
-        super().__init__(inputs, outputs, size, 1, False)
+        super().__init__(in_types, out_types, kernel_size, 1, False)
         self.padding = padding
 
     def kernel(self) -> Tensor:
@@ -110,7 +124,7 @@ class PConv(_Convolution):
         return self._spatial_kernel(self.bias.new_ones(1))
 
     def forward(self, x: Tensor) -> Tensor:
-        _check(x, sum(_sizes(self.inputs)))
+        _check(x, sum(_sizes(self.in_types)))
         out = convolve(x.movedim(-1, 1), self.kernel(), self.padding)
         return self._biased(out.movedim(1, -1))
 
@@ -127,25 +141,25 @@ class PQConv(_Convolution):
     (B, x, y, z, Q′, D′). The sum over q_in is a mean in each shell, so the weights fit any table.
 
     Args:
-        inputs: the types that come in.
-        outputs: the types that go out.
+        in_types: the types that come in.
+        out_types: the types that go out.
         radii: the values of ‖q‖ that each get a Gaussian, such as 0 and one for each shell.
-        size: voxels to a side of the kernel.
+        kernel_size: voxels to a side of the kernel.
         angular: "product" as above, or "difference" for Y(Δp − Δq), which the paper also tried.
             That one does not factor, and so always makes its dense kernel.
 
     Examples:
         >>> q = torch.cat([torch.zeros(1, 3), torch.eye(3)])
-        >>> PQConv((1,), (2, 1), size=3)(torch.ones(1, 3, 4, 5, 4, 1), q, q[:2]).shape
+        >>> PQConv((1,), (2, 1), kernel_size=3)(torch.ones(1, 3, 4, 5, 4, 1), q, q[:2]).shape
         torch.Size([1, 1, 2, 3, 2, 5])
     """
 
     def __init__(
         self,
-        inputs: Sequence[int],
-        outputs: Sequence[int],
+        in_types: Sequence[int],
+        out_types: Sequence[int],
         radii: Sequence[float] = (0.0, 1.0),
-        size: int = 5,
+        kernel_size: int = 5,
         *,
         angular: Literal["product", "difference"] = "product",
     ) -> None:
@@ -154,18 +168,21 @@ class PQConv(_Convolution):
         if not len(radii) == len(set(radii)) > 0:
             raise ValueError(f"radii must be one or more different lengths, not {radii}")
         self.radii, self.angular = tuple(radii), angular
-        super().__init__(inputs, outputs, size, len(radii), True)
+        super().__init__(in_types, out_types, kernel_size, len(radii), True)
 
     def _paths(self, out: int, into: int) -> list[basis.Path]:
         if self.angular == "product":
             return super()._paths(out, into)
-        orders, bumps = range(abs(out - into), out + into + 1), range(basis.bump_count(self.size))
+        orders, bumps = (
+            range(abs(out - into), out + into + 1),
+            range(basis.bump_count(self.kernel_size)),
+        )
         return [basis.Path(order, 0, 0, bump) for order, bump in product(orders, bumps)]
 
     def kernel(self, q_in: Tensor, q_out: Tensor) -> Tensor:
         """Return the dense kernel (Q′, D′, Q, D, k, k, k), term by term as the paper writes it."""
-        dp, dq = basis.window(self.size, q_in), q_out[:, None] - q_in
-        bumps, outer = basis.bumps(self.size, q_in), basis.gaussians(q_out, self.radii)
+        dp, dq = basis.window(self.kernel_size, q_in), q_out[:, None] - q_in
+        bumps, outer = basis.bumps(self.kernel_size, q_in), basis.gaussians(q_out, self.radii)
         inner = basis.shell_means(q_in, self.radii)
         rows: dict[int, list[Tensor]] = {}
         for out, into, paths in self._blocks():
@@ -185,11 +202,11 @@ class PQConv(_Convolution):
                 )
             rows.setdefault(out, []).append(block.flatten(4, 5).flatten(1, 2))
         kernel = torch.cat([torch.cat(row, 3) for row in rows.values()], 1)
-        return kernel.unflatten(-1, [self.size] * 3)
+        return kernel.unflatten(-1, [self.kernel_size] * 3)
 
     def reference(self, x: Tensor, q_in: Tensor, q_out: Tensor) -> Tensor:
         """Compute the same as a call, by one convolution with the dense kernel."""
-        _check(x, len(q_in), sum(_sizes(self.inputs)))
+        _check(x, len(q_in), sum(_sizes(self.in_types)))
         kernel = self.kernel(q_in, q_out).flatten(2, 3).flatten(0, 1)
         out = convolve(x.flatten(-2).movedim(-1, 1), kernel).movedim(1, -1)
         return self._biased(out.unflatten(-1, (len(q_out), -1)))
@@ -212,7 +229,7 @@ class PQConv(_Convolution):
         """Convolve features sampled at `q_in` (Q, 3), and sample the result at `q_out` (Q′, 3)."""
         if self.angular == "difference":
             return self.reference(x, q_in, q_out)
-        _check(x, len(q_in), sum(_sizes(self.inputs)))
+        _check(x, len(q_in), sum(_sizes(self.in_types)))
         matrix, lengths = self.moment_matrix(q_in, q_out), q_out.norm(dim=1)
         # A shell shares one spatial kernel. A few of its points at a time keep the moments small.
         groups = [group for shell in _shells(lengths) for group in shell.split(8)]
@@ -277,11 +294,11 @@ class TensorGate(nn.Module):
         norm: whether to normalise first.
 
     Attributes:
-        inputs: the types that it takes, which have one more scalar for each other channel.
+        in_types: the types that it takes, which have one more scalar for each other channel.
 
     Examples:
         >>> layer = TensorGate((2, 1))
-        >>> layer.inputs
+        >>> layer.in_types
         (3, 1)
         >>> layer(torch.randn(10, 6)).shape
         torch.Size([10, 5])
@@ -289,23 +306,23 @@ class TensorGate(nn.Module):
 
     def __init__(self, types: Sequence[int], *, norm: bool = True) -> None:
         super().__init__()
-        self.inputs, self.outputs = (sum(types), *types[1:]), tuple(types)
+        self.in_types, self.out_types = (sum(types), *types[1:]), tuple(types)
         self.norm = FieldNorm(sum(types), sum(types[1:])) if norm else None
 
     def forward(self, x: Tensor) -> Tensor:
         if self.norm is not None:
             x = self._normalised(x, self.norm)
         # A scalar is its own gate. The matrix repeats each gate for its channel's components.
-        scalars, gates = self.outputs[0], self.inputs[0]
-        repeat = placed(_to_components(self.outputs), x)
+        scalars, gates = self.out_types[0], self.in_types[0]
+        repeat = placed(_to_components(self.out_types), x)
         values = torch.cat([x[..., :scalars], x[..., gates:]], -1)
         return values * (x[..., :gates] @ repeat).sigmoid()
 
     def _normalised(self, x: Tensor, norm: FieldNorm) -> Tensor:
         fields = norm(self._as_fields(x))
         parts = [fields.scalars.flatten(1)]
-        if len(self.inputs) > 1:
-            for order, padded in enumerate(fields.vectors.split(self.inputs[1:], 3), 1):
+        if len(self.in_types) > 1:
+            for order, padded in enumerate(fields.vectors.split(self.in_types[1:], 3), 1):
                 parts.append(padded[..., : 2 * order + 1].flatten(1))
         return torch.cat(parts, 1).view(*x.shape[:-1], -1)
 
@@ -315,11 +332,11 @@ class TensorGate(nn.Module):
         Zeros change no length, so every order can be padded and pass as a vector of the highest.
         """
         row = x.reshape(-1, 1, 1, x.shape[-1])
-        scalars, *tensors = row.split(_sizes(self.inputs), -1)
-        widest = 2 * len(self.inputs) - 1
+        scalars, *tensors = row.split(_sizes(self.in_types), -1)
+        widest = 2 * len(self.in_types) - 1
         vectors = [row.new_zeros(len(row), 1, 1, 0, 1, widest)]  # there may be no others
         for order, part in enumerate(tensors, 1):
             size = 2 * order + 1
-            channels = part.unflatten(-1, (self.inputs[order], 1, size))
+            channels = part.unflatten(-1, (self.in_types[order], 1, size))
             vectors.append(nn.functional.pad(channels, (0, widest - size)))
         return Fields(scalars[..., None], torch.cat(vectors, 3))

@@ -45,8 +45,8 @@ def test_it_is_exact_under_the_cubes_rotations_of_the_head(scan, options):
 def test_it_has_the_papers_five_layers():
     model = models.build("pq-tensor-field")
     gates = [model.gate, *model.body[1::2]]
-    assert [gate.outputs for gate in gates] == [(7, 4), (20, 5), (10, 3), (5, 2)]
-    assert model.body[-1].outputs == (1,) and model.reach == 10
+    assert [gate.out_types for gate in gates] == [(7, 4), (20, 5), (10, 3), (5, 2)]
+    assert model.body[-1].out_types == (1,) and model.reach == 10
 
 
 def test_its_features_are_the_first_layer_on_the_scans_own_table(scan):
