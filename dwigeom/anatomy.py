@@ -8,8 +8,7 @@ from torch import Tensor
 
 TISSUES = ("CSF", "subcortical", "white", "grey")  # of Liu's thesis
 CSF, SUBCORTICAL, WHITE, GREY = 1, 2, 3, 4
-_CSF = (4, 5, 14, 15, 24, 43, 44, 72)
-_SUBCORTICAL = (*range(10, 14), 17, 18, 26, 28, *range(49, 55), 58, 60)
+_FIFTH_VENTRICLE = 72
 # One side's parcels in the atlases of Desikan, of Destrieux in 2005, of lobes, and of Destrieux.
 _PARCELS = np.r_[0:36, 100:182, 200:213, 10100:10176]
 _CORTEX = np.r_[3, 42, 1000 + _PARCELS, 2000 + _PARCELS]  # aseg does not divide it
@@ -62,15 +61,13 @@ MIDDLE = (0.0, -18.0, 4.0)  # of a brain in MNI space
 
 def shares_of(places: Tensor, count: int, dtype: torch.dtype = torch.float32) -> Tensor:
     """Return the share (..., count) of each value among the `places` (..., S) of one voxel."""
-    shares = torch.zeros(*places.shape[:-1], count, dtype=dtype, device=places.device)
-    each = shares.new_tensor(1 / places.shape[-1]).expand_as(places)
-    return shares.scatter_add_(-1, places, each)
+    shares = places.new_zeros(*places.shape[:-1], count, dtype=dtype)
+    return shares.scatter_(-1, places, 1 / places.shape[-1], reduce="add")
 
 
 def tissue_shares(shares: Tensor) -> Tensor:
     """Add the shares (..., structures) up to those (..., 5) of background and the four tissues."""
-    tissues = torch.tensor(TISSUE_OF, device=shares.device)
-    return shares @ torch.nn.functional.one_hot(tissues).to(shares)
+    return shares @ shares.new_tensor(np.equal.outer(TISSUE_OF, range(5)))
 
 
 def five_tissues(shares: Tensor) -> Tensor:
@@ -80,9 +77,8 @@ def five_tissues(shares: Tensor) -> Tensor:
     ventral diencephalon, which holds the cerebral peduncles.
     """
     exceptions = {17: GREY, 53: GREY, 18: GREY, 54: GREY, 28: WHITE, 60: WHITE}
-    tissues = map(exceptions.get, NUMBERS, TISSUE_OF)
-    rows = [[own == t for t in (GREY, SUBCORTICAL, WHITE, CSF, None)] for own in tissues]
-    return shares @ shares.new_tensor(rows)
+    tissues = [*map(exceptions.get, NUMBERS, TISSUE_OF)]
+    return shares @ shares.new_tensor(np.equal.outer(tissues, [GREY, SUBCORTICAL, WHITE, CSF, -1]))
 
 
 def largest(shares: Tensor) -> tuple[Tensor, Tensor]:
@@ -110,5 +106,6 @@ def tissue_from_freesurfer(labels: np.ndarray) -> np.ndarray:
     >>> tissue_from_freesurfer(np.array([4, 10, 3005, 12175, 16, 8103])).tolist()
     [1, 2, 3, 4, 0, 0]
     """
-    tissues = [np.isin(labels, own) for own in (_CSF, _SUBCORTICAL, _WHITE, _CORTEX)]
+    csf, nuclei = (np.extract(np.equal(TISSUE_OF, x), NUMBERS) for x in (CSF, SUBCORTICAL))
+    tissues = [np.isin(labels, own) for own in ([*csf, _FIFTH_VENTRICLE], nuclei, _WHITE, _CORTEX)]
     return np.select(tissues, np.arange(1, 5, dtype=np.uint8), np.uint8(0))

@@ -1,21 +1,15 @@
 """Signs that a registration has failed."""
 
-import numpy as np
-import torch
-
 from dwigeom.geometry import Grid, sample, transform_points
 from dwigeom.io import Image, Scan
 from dwigeom.io.coherence import NO_FIBRES, lacks_fibres
+from dwigeom.pairwise.features import brain_points, brain_volume
 from dwigeom.pairwise.schedule import Alignment
 
 # The best loss is above −1 against noise, below −1.85 for two people, and −5.6 for one scan twice.
 _UNRELATED, _ALIKE = -1.2, -2.5
 _FIBRES_DISAGREE = -1.5  # two scans reach no lower if one has a wrong table
 _COARSEST = 9.0  # mm: on larger voxels, as in a rehearsal, even a right match leaves a high loss
-
-
-def _brain_volume(scan: Scan | Image) -> float:
-    return scan.brain.sum() * abs(np.linalg.det(scan.affine))
 
 
 def lack_of_brain(given: Scan | Image) -> list[str]:
@@ -26,14 +20,12 @@ def lack_of_brain(given: Scan | Image) -> list[str]:
 def doubts(moving: Scan | Image, fixed: Scan | Image, alignment: Alignment) -> list[str]:
     """Return a sentence for each sign of failure, for two scans that have masks."""
     found, matrix = [], alignment.matrix
-    inside = np.argwhere(fixed.brain)
-    points = matrix.new_tensor(inside[:: max(len(inside) // 50_000, 1)])
-    points = transform_points(matrix.new_tensor(fixed.affine), points)
-    brain, scale = matrix.new_tensor(moving.brain), abs(float(matrix.det()))
-    landed = sample(brain, Grid(brain.shape, moving.affine), transform_points(matrix, points))
-    share_of_fixed = float(landed.mean())
-    share_of_moving = share_of_fixed * _brain_volume(fixed) * scale / _brain_volume(moving)
-    less, more = sorted([share_of_fixed, share_of_moving])
+    points, scale = matrix.new_tensor(brain_points(fixed, 100_000)), abs(float(matrix.det()))
+    landed = sample(
+        matrix.new_tensor(moving.brain), Grid.of(moving), transform_points(matrix, points)
+    )
+    share = float(landed.mean())  # of the fixed brain
+    less, more = sorted([share, share * brain_volume(fixed) * scale / brain_volume(moving)])
     if not (more > 0.7 and less > 0.1):  # a slab is a small share of a whole brain
         found.append(f"little overlap: the aligned brains share {less:.0%} of the larger one")
     if not 0.4 < scale < 2.5:
@@ -41,7 +33,7 @@ def doubts(moving: Scan | Image, fixed: Scan | Image, alignment: Alignment) -> l
     if alignment.flows:
         flow = alignment.flows[0]
         volume = sample(flow.determinant(), flow.grid, points, nearest=True, outside="border")
-        if (folded := float(torch.logical_not(volume > 0).float().mean())) > 1e-4:
+        if (folded := 1 - (volume > 0).double().mean()) > 1e-4:
             found.append(f"the warp folds in {folded:.2%} of the brain")
     if max(moving.voxel_size.min(), fixed.voxel_size.min()) > _COARSEST:
         return found

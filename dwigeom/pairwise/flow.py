@@ -1,6 +1,7 @@
 """The diffeomorphic stage: one stationary velocity field on a grid of control points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -8,17 +9,24 @@ from torch import Tensor
 
 from dwigeom.geometry import Grid, polar_rotation, sample, transform_points
 from dwigeom.geometry.harmonics import euler_angles, turn_harmonics
-from dwigeom.pairwise.anatomy import Structures
-from dwigeom.pairwise.features import Features, mismatch, unexplained
+from dwigeom.pairwise.anatomy import Structures, find_structures
+from dwigeom.pairwise.features import Level, Pair, mismatch, unexplained
 from dwigeom.pairwise.lbfgs import Observer, minimise
+from dwigeom.pairwise.linear import Recorder
 from dwigeom.signal.smoothing import apply_filters, axis_filters
-from dwigeom.warp import exponential
+from dwigeom.warp import Deformation, exponential
 from dwigeom.warp.deformation import determinant
 from dwigeom.warp.velocity import Velocity, b_spline
 
-_ROUGHNESS, _SWELLING = 0.3, 2.0  # prices of ‖∇v‖² and (log det J)², averaged over a brain's volume
+Flows = tuple[Deformation, Deformation]  # a flow and its inverse
+
+LEVELS = Level(7.0, 2.6, 12, 12.0), Level(4.5, 1.6, 14, 7.5), Level(3.0, 1.1, 14, 4.2)
+FAST_LEVELS = Level(7.0, 2.6, 10, 12.0), Level(4.0, 1.4, 14, 6.0)
+_TWO_PEOPLE = 3.5  # mm of warp: two people need over 4, and one person about 2
+# Of the penalties on ‖∇v‖² and on (log det J)², each averaged over a brain's volume.
+_ROUGHNESS_WEIGHT, _JACOBIAN_WEIGHT = 0.3, 2.0
 _BRAIN_VOLUME = 1.4e6  # mm³
-_KNEE = 25.0  # how much the preconditioner slows fine detail down
+_DAMPING = 25.0  # how much the preconditioner slows fine detail down
 
 
 def _cosine_modes(grid: Grid, like: Tensor) -> tuple[list[Tensor], Tensor]:
@@ -39,7 +47,7 @@ def descend(
     evaluations: int,
     observe: Observer,
 ) -> Velocity:
-    """Lower `data_term(displacement, jacobian)` of the flow exp(v), and the price of its roughness.
+    """Lower `data_term(displacement, jacobian)` of the flow exp(v), and its regularisation.
 
     Both arguments lie on the control points. The unknowns are the cosine coefficients of v, scaled
     to make roughness about equally steep in all of them; L-BFGS then needs a dozen steps instead
@@ -47,9 +55,9 @@ def descend(
     """
     control = velocity.grid
     bases, roughness = _cosine_modes(control, velocity.values)
-    price = stiffness * float(np.prod(control.shape * control.spacing)) / _BRAIN_VOLUME
-    mode_price = price * _ROUGHNESS * roughness
-    scale = (1 + _KNEE * mode_price).rsqrt()
+    weight = stiffness * np.prod(control.shape * control.spacing) / _BRAIN_VOLUME
+    mode_weights = weight * _ROUGHNESS_WEIGHT * roughness
+    scale = (1 + _DAMPING * mode_weights).rsqrt()
     start = apply_filters(velocity.values, [basis.T / len(basis) for basis in bases]).movedim(-1, 0)
 
     def unpack(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -61,28 +69,29 @@ def descend(
         flow = exponential(values, control, velocity.squarings)
         jacobian = flow.jacobian()
         data = data_term(flow.displacement, jacobian)
-        swelling = determinant(jacobian).clamp_min(1e-3).log().square().mean()
-        return (data + (mode_price * modes.square()).sum() + price * _SWELLING * swelling)[None]
+        smoothness = (mode_weights * modes.square()).sum()
+        volume_change = determinant(jacobian).clamp_min(1e-3).log().square().mean()
+        return (data + smoothness + weight * _JACOBIAN_WEIGHT * volume_change)[None]
 
     x = minimise(loss, start.new_zeros(1, start.numel()), evaluations, 0.3, observe)
     return Velocity(unpack(x)[1], control, velocity.squarings)
 
 
-def refine_flow(
-    moving: Features,
-    fixed: Features,
+def _refine(
+    pair: Pair,
     matrix: Tensor,
     velocity: Velocity,
+    level: Level,
     stiffness: float,
-    evaluations: int,
-    observe: Observer,
+    record: Recorder,
     structures: Structures | None = None,
 ) -> Velocity:
-    """Improve v in the pull-back p ↦ matrix·exp(v)(p) between two scans.
+    """Improve v in the pull-back p ↦ matrix·exp(v)(p) between two scans, at one level.
 
     The signal is turned by the rotation in the Jacobian inside the loss, so fibre directions pull
     on the warp too. So do the borders of the `structures`.
     """
+    moving, fixed = level.of(pair)
     index, points, wanted = fixed.samples()
     moving = moving.rotated(polar_rotation(matrix[:3, :3]).T)
     splines = axis_filters(velocity.grid, fixed.grid, b_spline, matrix)
@@ -103,4 +112,46 @@ def refine_flow(
         loss = mismatch(turn_harmonics(wanted, angles.T[:, None]), found, seen)
         return loss + overlap(moved) if overlap else loss
 
-    return descend(data_term, velocity, stiffness, evaluations, observe)
+    observe = partial(record, f"flow {level.spacing:g} mm")
+    return descend(data_term, velocity, stiffness, level.evaluations, observe)
+
+
+def find_flows(
+    pair: Pair,
+    matrix: Tensor,
+    guess: Flows | None,
+    levels: Sequence[Level],
+    stiffness: float,
+    guided: bool,
+    record: Recorder,
+    notes: list[str],
+) -> Flows:
+    """Refine the flow that remains after `matrix` level by level, and add to the `notes`.
+
+    The first level, or a `guess` in its place, shows how much warp the pair needs. If that is
+    little, the scans are of one brain, and what else the finer levels could find is mostly noise.
+    Otherwise they may be `guided` by the deep structures.
+    """
+    fixed, (first, *finer) = pair[1], levels
+    if guess:
+        # Half the way from the inverse to the flow is its velocity, but for third-order terms.
+        there, back = guess
+        velocity = Velocity((there.positions - back.positions) / 2, there.grid)
+    else:
+        control = fixed.grid.respaced(first.control_spacing)
+        velocity = Velocity(matrix.new_zeros(*control.shape, 3), control)
+        velocity = _refine(pair, matrix, velocity, first, stiffness, record)
+
+    # A fourth power lets one large change count, such as ventricles that have grown.
+    inside = sample(fixed.brain, fixed.grid, velocity.grid.points_like(matrix)) > 0.5
+    size = float(velocity.values[inside].norm(dim=-1).pow(4).mean().nan_to_num()) ** 0.25
+    factor, structures = 1 / np.clip((size / _TWO_PEOPLE) ** 5, 0.15, 1), None
+    if factor > 2:
+        notes.append(f"The scans needed little warp, so it was made {factor:.2g} times as stiff.")
+    elif guided and (structures := find_structures(pair, matrix)):
+        notes.append("The ventricles and nuclei that `segment`'s network found guided the warp.")
+    for level in finer:
+        # A stiffer warp needs fewer control points.
+        velocity = velocity.on(fixed.grid.respaced(level.control_spacing * factor**0.25))
+        velocity = _refine(pair, matrix, velocity, level, stiffness * factor, record, structures)
+    return velocity.flows(fixed.grid.respaced(fixed.grid.spacing.clip(0, level.spacing)))

@@ -1,7 +1,7 @@
 """Rigid and affine alignment, from any starting pose."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,20 +15,13 @@ from dwigeom.geometry import (
     sample,
     transform_points,
 )
-from dwigeom.pairwise.features import Features, mismatch, unexplained
-from dwigeom.pairwise.lbfgs import Observer, minimise
+from dwigeom.pairwise.features import Level, Pair, mismatch, unexplained
+from dwigeom.pairwise.lbfgs import minimise
 
-Stage = Callable[[str], Observer]  # starts a stage by name, and returns what records its losses
+Recorder = Callable[[str, float], None]  # takes the name of a stage, and its loss at one step
 
-
-class Level(NamedTuple):
-    """Millimetres between samples, and evaluations of the loss."""
-
-    spacing: float
-    evaluations: int
-
-
-SEARCH, LEVELS = Level(14.0, 12), (Level(8.0, 12), Level(4.0, 10))
+SEARCH = Level(spacing=14.0, blur=6.3, evaluations=12)
+LEVELS = Level(8.0, 3.6, 12), Level(4.0, 1.8, 10)
 _RADIUS = 50.0  # mm; turns and stretches are measured by how far they move a point this far out
 _CANDIDATES = 10
 
@@ -36,9 +29,9 @@ _CANDIDATES = 10
 class LinearProblem:
     """The mismatch at one level of the pyramid, as a function of matrices (B, 4, 4)."""
 
-    def __init__(self, moving: Features, fixed: Features, spacing: float) -> None:
-        self.moving = moving.blurred(0.7 * spacing, 0.45 * spacing)
-        fixed = fixed.blurred(spacing, 0.45 * spacing)
+    def __init__(self, pair: Pair, level: Level, record: Recorder) -> None:
+        self.moving, fixed = level.of(pair)
+        self.evaluations, self.record = level.evaluations, record
         _, self.points, self.values = fixed.samples()
         self.centre, self.known = fixed.centre, fixed.known(self.points)
 
@@ -54,13 +47,13 @@ class LinearProblem:
         wanted = harmonic_rotation(rotations, 2)[:, None] @ self.values.movedim(0, -1)
         return mismatch(wanted.movedim(-1, 1), found, seen)
 
-    def rank(self, motions: Tensor) -> Tensor:
-        """Order rigid motions, best first. A match over a small overlap counts for less."""
+    def best(self, motions: Tensor, count: int | None) -> Tensor:
+        """Return the best rigid motions, in order. A match over a small overlap counts for less."""
         seen = self._seen(motions)
-        overlap = seen.mean(-1)
-        return (self._loss(motions, motions[:, :3, :3], seen) * overlap.sqrt()).argsort()
+        losses = self._loss(motions, motions[:, :3, :3], seen) * seen.mean(-1).sqrt()
+        return motions[losses.argsort()[:count]]
 
-    def refine(self, start: Tensor, affine: bool, evaluations: int, observe: Observer) -> Tensor:
+    def refine(self, start: Tensor, affine: bool, stage: str) -> Tensor:
         """Improve each matrix by a shift, a turn and, if `affine`, a symmetric stretch."""
         seen, turned = self._seen(start), polar_rotation(start[:, :3, :3])
 
@@ -72,50 +65,36 @@ class LinearProblem:
             return start @ rigid_motion(linear, x[:, :3], self.centre), turned @ rotation
 
         def loss(x: Tensor) -> Tensor:
-            # The small price on stretch settles what a thin slab leaves undecided.
+            # The small penalty on stretch settles what a thin slab leaves undecided.
             return self._loss(*update(x), seen) + 1e-4 * x[:, 6:].square().sum(1)
 
         x = start.new_zeros(len(start), 15 if affine else 6)
-        return update(minimise(loss, x, evaluations, 2.0, observe))[0]
-
-    def search(self, evaluations: int, observe: Observer) -> Tensor:
-        """Return the best rigid motions (B, 4, 4) over all head poses.
-
-        No rotation is more than 45° from one of the icosahedron's 60. Those are scored with the
-        centres of mass matched, and the best few are refined beside the pose in the headers.
-        A 3-D image says less, and its centre is a guess, so there all are refined and several kept.
-        """
-        rotations = icosahedral_group(dtype=self.centre.dtype, device=self.centre.device)
-        poses = rigid_motion(rotations, self.moving.centre - self.centre, self.centre)
-        count = _CANDIDATES if self.moving.oriented else None
-        best = poses[1:][self.rank(poses[1:])[:count]]
-        poses = torch.cat([rigid_motion(rotations[:1]), poses[:1], best])
-        poses = self.refine(poses, False, evaluations, observe)
-        return poses[self.rank(poses)[: 1 if self.moving.oriented else _CANDIDATES]]
+        return update(minimise(loss, x, self.evaluations, 2.0, partial(self.record, stage)))[0]
 
 
-def find_matrix(
-    moving: Features, fixed: Features, levels: Sequence[Level], affine: bool, stage: Stage
-) -> Tensor:
-    """Search all poses, and refine the best one level by level, to a matrix (4, 4)."""
-    problem = LinearProblem(moving, fixed, SEARCH.spacing)
-    matrices = problem.search(SEARCH.evaluations, stage("pose search"))
-    return refined(moving, fixed, matrices, levels, affine, stage)
+def search(pair: Pair, record: Recorder) -> Tensor:
+    """Return the best rigid motions (B, 4, 4) over all head poses.
+
+    No rotation is more than 45° from one of the icosahedron's 60. Those are scored with the
+    centres of mass matched, and the best few are refined beside the pose in the headers.
+    A 3-D image says less, and its centre is a guess, so there all are refined and several kept.
+    """
+    problem = LinearProblem(pair, SEARCH, record)
+    tried, kept = (_CANDIDATES, 1) if problem.moving.oriented else (None, _CANDIDATES)
+    rotations = icosahedral_group(dtype=problem.centre.dtype, device=problem.centre.device)
+    poses = rigid_motion(rotations, problem.moving.centre - problem.centre, problem.centre)
+    poses = torch.cat([rigid_motion(rotations[:1]), poses[:1], problem.best(poses[1:], tried)])
+    return problem.best(problem.refine(poses, False, "pose search"), kept)
 
 
-def refined(
-    moving: Features,
-    fixed: Features,
-    matrices: Tensor,
-    levels: Sequence[Level],
-    affine: bool,
-    stage: Stage,
+def refine(
+    pair: Pair, matrices: Tensor, levels: Sequence[Level], affine: bool, record: Recorder
 ) -> Tensor:
     """Refine `matrices` (B, 4, 4) level by level, and return the best one."""
     for level in levels:
-        observe = stage(f"{'affine' if affine else 'rigid'} {level.spacing:g} mm")
-        problem = LinearProblem(moving, fixed, level.spacing)
-        matrices = problem.refine(matrices, affine, level.evaluations, observe)
+        problem = LinearProblem(pair, level, record)
+        stage = f"{'affine' if affine else 'rigid'} {level.spacing:g} mm"
+        matrices = problem.refine(matrices, affine, stage)
         if len(matrices) > 1:
-            matrices = matrices[problem.rank(matrices)[:1]]
+            matrices = problem.best(matrices, 1)
     return matrices[0]

@@ -14,10 +14,11 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from nibabel.affines import apply_affine
 from numpy.typing import ArrayLike
+from torch import Tensor
 
 from dwigeom.geometry import Grid, sample
 from dwigeom.io import Scan
-from dwigeom.viz.style import AXIS_ENDS, plane_axes
+from dwigeom.viz.style import AXIS_ENDS, plane_axes, plane_points
 
 _PIXELS_PER_VOXEL = 3  # enough to show the edges of oblique voxels
 
@@ -32,33 +33,17 @@ def _middle(space: Grid | Scan) -> np.ndarray:
     return apply_affine(space.affine, (np.array(_grid(space).shape) - 1) / 2)
 
 
-def _cut(
-    volume: ArrayLike, grid: Grid, plane: str, at: np.ndarray, width: float | None
-) -> tuple[np.ndarray, tuple[float, float, float, float]]:
-    """Return the nearest voxels to a world plane, NaN beyond the grid, and their extent in mm."""
-    values = volume.detach() if torch.is_tensor(volume) else torch.from_numpy(np.array(volume, "f"))
+def _cut(volume: ArrayLike, grid: Grid, points: Tensor) -> np.ndarray:
+    """Return the voxels nearest to the `points` of a plane, and NaN beyond the grid."""
+    values = volume if torch.is_tensor(volume) else torch.from_numpy(np.array(volume, "f"))
     if values.shape not in (grid.shape, (*grid.shape, 3)):
         raise ValueError(
             f"expected a volume of {grid.shape}, or {(*grid.shape, 3)} for RGB, "
             f"not {tuple(values.shape)}"
         )
-    right, up, through = plane_axes(plane)
-    corners = apply_affine(
-        grid.affine, [*itertools.product(*((-0.5, n - 0.5) for n in grid.shape))]
-    )
-    low, high = (at - width / 2, at + width / 2) if width else (corners.min(0), corners.max(0))
-    counts = np.round((high - low) / grid.spacing.min() * _PIXELS_PER_VOXEL).astype(int).clip(1)
-    centres = [low[a] + (np.arange(n) + 0.5) / n * (high - low)[a] for a, n in enumerate(counts)]
-    points = torch.empty(counts[up], counts[right], 3, dtype=torch.float64, device="cpu")
-    points[..., right] = torch.from_numpy(centres[right])
-    points[..., up] = torch.from_numpy(centres[up])[:, None]
-    points[..., through] = at[through] + 1e-3  # a plane between two slices takes just one of them
-    inside = grid.contains(points)
-    if not inside.any():
-        raise ValueError(f"the {plane} plane through {at.round(1).tolist()} mm misses the volume")
     image = sample(values.cpu(), grid, points, nearest=True).float()
-    image[~inside] = torch.nan
-    return image.numpy(), (low[right], high[right], low[up], high[up])
+    image[~grid.contains(points)] = torch.nan
+    return image.numpy(force=True)
 
 
 def draw_slice(
@@ -88,11 +73,21 @@ def draw_slice(
             less its extremes, and (0, 1) for RGB.
         cmap: a matplotlib colour map.
         label: adds a colour bar with this label, except to RGB.
+
+    Returns:
+        What matplotlib's `imshow` returns.
     """
-    point = _middle(space) if at is None else np.array(torch.as_tensor(at).tolist(), float)
-    if point.shape != (3,):
-        raise ValueError(f"`at` must be one world point (x, y, z), not of shape {point.shape}")
-    image, extent = _cut(volume, _grid(space), plane, point, width)
+    at = _middle(space) if at is None else np.array(torch.as_tensor(at).tolist(), float)
+    if at.shape != (3,):
+        raise ValueError(f"`at` must be one world point (x, y, z), not of shape {at.shape}")
+    grid, (right, up, _) = _grid(space), plane_axes(plane)
+    centre = at if width else _middle(grid)
+    size = np.full(3, width) if width else abs(grid.affine[:3, :3]) @ grid.shape
+    pixel = grid.spacing.min() / _PIXELS_PER_VOXEL
+    points = torch.from_numpy(plane_points(centre, size, pixel, plane, at))
+    if not grid.contains(points).any():
+        raise ValueError(f"the {plane} plane through {at.round(1).tolist()} mm misses the volume")
+    image, ends = _cut(volume, grid, points), centre[:, None] + np.outer(size, [-0.5, 0.5])
     low, high = limits or ((0, 1) if image.ndim == 3 else _limits(image))
     if image.ndim == 3:
         image = np.nan_to_num((image - low) / (high - low)).clip(0, 1)
@@ -101,11 +96,10 @@ def draw_slice(
         plt.get_cmap(cmap).with_extremes(bad="black"),
         vmin=low,
         vmax=high,
-        extent=extent,
+        extent=(*ends[right], *ends[up]),
         origin="lower",
         interpolation="nearest",
     )
-    right, up, _ = plane_axes(plane)
     ax.set(xlabel=f"{'xyz'[right]} (mm)", ylabel=f"{'xyz'[up]} (mm)")
     ax.locator_params(steps=[1, 2, 5, 10])
     ax.tick_params(labelsize="small")
@@ -141,8 +135,20 @@ def plot_slices(
 ) -> Figure:
     """Show volumes side by side, in each of `planes`, on one colour scale.
 
-    `volumes` is one volume, or a dictionary from titles to volumes. An entry on another grid than
-    `space` is a pair (volume, its grid or scan). The other arguments are those of `draw_slice`.
+    Args:
+        volumes: one volume, or a dictionary from titles to volumes. An entry on another grid than
+            `space` is a pair (volume, its grid or scan).
+        space: the grid that the volumes lie on, or a scan on that grid.
+        planes: one or several of "axial", "coronal" and "sagittal".
+        at: a world point on every slice, as in `draw_slice`.
+        width: show only a square of this many mm around `at`.
+        limits: the values at the ends of the colour scale. By default they span all the slices.
+        cmap: a matplotlib colour map.
+        label: the label of the colour bar.
+        columns: the most panels in a row.
+
+    Returns:
+        A figure with a panel for each plane and volume.
 
     >>> grid = Grid.centred((8, 8, 8), 2.0)
     >>> x, y, _ = grid.points().unbind(-1)
@@ -155,16 +161,14 @@ def plot_slices(
     columns = min(columns, len(panels))
     rows = math.ceil(len(panels) / columns)
     figure = plt.figure(layout="compressed")
-    point = _middle(space) if at is None else at
-    images, first = [], dict[str, Axes]()
+    at = _middle(space) if at is None else at
+    first: dict[str, Axes] = {}
     try:
         for index, (plane, title) in enumerate(panels):
             entry = titled[title]
             volume, own = entry if isinstance(entry, tuple) else (entry, space)
             ax = figure.add_subplot(rows, columns, index + 1, title=title, facecolor="black")
-            images.append(
-                draw_slice(ax, volume, own, plane, at=point, width=width, limits=limits, cmap=cmap)
-            )
+            draw_slice(ax, volume, own, plane, at=at, width=width, limits=limits, cmap=cmap)
             same = first.setdefault(plane, ax)
             ax.set(xlim=same.get_xlim(), ylim=same.get_ylim())
             if index % columns and panels[index - 1][0] == plane:
@@ -177,9 +181,8 @@ def plot_slices(
         plt.close(figure)
         raise
     side = min(5.8 / columns, 3.6) * max(ax.get_data_ratio() for ax in figure.axes)
-    scalars = [image for image in images if np.ndim(image.get_array()) == 2]  # type: ignore[arg-type]
     figure.set_size_inches(6.6, rows * (side + 0.75))
-    if scalars:
+    if scalars := [image for image in figure.findobj(AxesImage) if len(image.get_shape()) == 2]:
         ends = np.array([image.get_clim() for image in scalars])
         for image in scalars:
             image.set_clim(ends.min(), ends.max())

@@ -23,7 +23,18 @@ def plot_labels(
     classes: Sequence[str] = TISSUES,
     at: Sequence[float] | None = None,
 ) -> Figure:
-    """Show labels (X, Y, Z), or a dictionary from titles to them, over the b = 0 image."""
+    """Show labels (X, Y, Z), or a dictionary from titles to them, over the b = 0 image.
+
+    Args:
+        labels: whole numbers on the scan's grid. 0 is left clear.
+        scan: the scan that they belong to.
+        planes: one or several of "axial", "coronal" and "sagittal".
+        classes: the names of the labels 1, 2, …, for the legend.
+        at: a world point on every slice. By default the middle of the scan's mask.
+
+    Returns:
+        A figure with a panel for each plane and map of labels.
+    """
     colours = label_colours(len(classes))
     grey = (scan.b0 / max(np.percentile(scan.b0, 99), 1e-30)).clip(0, 1)[..., None]
     titled = labels if isinstance(labels, Mapping) else {"": labels}

@@ -1,147 +1,150 @@
-"""The report of a registration."""
-
-from html import escape
+"""The reports of a registration and of a segmentation."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dwigeom.geometry import polar_rotation, sample
+from dwigeom.anatomy import CSF, GREY, TISSUES
+from dwigeom.geometry import Grid, polar_rotation, sample
 from dwigeom.io.atomic import PathLike
 from dwigeom.pairwise.schedule import precedence
-from dwigeom.signal import colour_fa, fractional_anisotropy, mean_diffusivity
+from dwigeom.signal import colour_fa, fit_tensors, fractional_anisotropy, mean_diffusivity
 from dwigeom.tasks import Registration, Segmentation
-from dwigeom.viz import page
-from dwigeom.viz.segmentation import save_segmentation_report
-from dwigeom.warp.deformation import determinant
+from dwigeom.viz.page import ORANGE, outline, save_page
+from dwigeom.viz.style import label_colours
 
 _SQUARE = 20  # pixels along a checkerboard square
 _BUNDLE, _FLUID = 0.4, 1.8e-3  # an FA, and a diffusivity in mm²/s
 _BRIGHT = 0.75  # of an image's range
-_RAMP = np.array([[33, 102, 172], [247, 247, 247], [178, 24, 43]])
-_SCORES = {
-    "angle": ("Median angle between fibres, where FA > 0.4", "{:.1f}°"),
-    "fa_corr": ("Correlation of FA", "{:.3f}"),
-    "folded": ("Folded voxels", "{:.3g}%"),
-    "sdlogj": ("Spread of volume change, sd log J", "{:.3f}"),
-    "covered": ("Fixed mask inside the moving scan", "{:.0%}"),
-}
+_RAMP = (33, 102, 172), (247, 247, 247), (178, 24, 43)  # at half, the same and twice the volume
 
 
-def _grey(looks: Tensor) -> Tensor:
+def save_report(result: Registration | Segmentation, path: PathLike) -> None:
+    """Write a verdict, and the pictures and figures to check it by, as one HTML file.
+
+    Args:
+        result: what `register` or `segment` returned.
+        path: the file to write. It opens with no network.
+    """
+    if isinstance(result, Segmentation):
+        _save_segmentation(result, path)
+    else:
+        _save_registration(result, path)
+
+
+def _grey(values: Tensor) -> Tensor:
     """Show a slice of tensors by its FA, and one of an image as it is."""
-    return 1.3 * fractional_anisotropy(looks) if looks.ndim == 4 else looks / 1.1
+    return 1.3 * fractional_anisotropy(values) if values.ndim == 4 else values / 1.1
 
 
 def _checkerboard(fixed: Tensor, moving: Tensor) -> Tensor:
-    rows, columns = (torch.arange(n, device=fixed.device) // _SQUARE for n in fixed.shape[:2])
-    blue = _grey(fixed)[..., None] * fixed.new_tensor([0.77, 0.96, 1.15])
-    orange = _grey(moving)[..., None] * fixed.new_tensor([1.15, 0.96, 0.77])
-    return blue.where(((rows[:, None] + columns) % 2 == 0)[..., None], orange)
+    is_odd = (np.indices(fixed.shape[:2]) // _SQUARE).sum(0) % 2 == 1
+    picture = _grey(fixed)[..., None] * fixed.new_tensor([0.77, 0.96, 1.15])
+    picture[is_odd] = _grey(moving)[is_odd].outer(fixed.new_tensor([1.15, 0.96, 0.77]))
+    return picture
 
 
-def _volume_change(volume: Tensor, brain: Tensor) -> Tensor:
-    shade = volume.clamp(0.5, 2).log2()[..., None]
-    smaller, same, larger = volume.new_tensor(_RAMP / 255)
-    colours = same + shade.abs() * (torch.where(shade < 0, smaller, larger) - same)
-    return colours.where(volume[..., None] > 0, volume.new_tensor([1, 1, 0])) * brain[..., None]
-
-
-def _curve(name: str, losses: list[float]) -> str:
-    x = np.linspace(2, 98, len(losses))
-    y = 55 - 50 * (np.array(losses) - min(losses)) / max(np.ptp(losses), 1e-9)
-    points = " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(x, y, strict=True))
-    return (
-        f'<figure><figcaption>{escape(name)}</figcaption><svg viewBox="0 0 100 60" role="img" '
-        f'aria-label="Loss against step"><polyline points="{points}" fill="none" stroke="#3b8bd0" '
-        f'stroke-width="1.5"/></svg>{losses[0]:.2f} to {losses[-1]:.2f} '
-        f"in {len(losses)} steps</figure>"
-    )
+def _volume_change(jacobian: Tensor) -> Tensor:
+    volume = jacobian.det()[..., None]
+    shade = volume.clamp(0.5, 2).log2()
+    smaller, same, larger = volume.new_tensor(_RAMP) / 255
+    colours = same.lerp(smaller.where(shade < 0, larger), shade.abs())
+    return colours.where(volume > 0, volume.new_tensor([1, 1, 0]))
 
 
 def _outlined(lines: Tensor, beneath: Tensor) -> Tensor:
     """Draw the bundles and fluid of one slice, or an image's bright parts, over another slice."""
-    picture = _grey(beneath)[..., None].repeat(1, 1, 3)
-    fluid = mean_diffusivity(lines) / _FLUID if lines.ndim == 4 else 0 * lines
-    bright = fractional_anisotropy(lines) / _BUNDLE if lines.ndim == 4 else lines / _BRIGHT
-    maps = torch.stack([fluid, bright])
-    fluid, bright = torch.nn.functional.avg_pool2d(maps, 5, 1, 2)  # no line round each speck
-    picture[page.edges(fluid > 1)] = picture.new_tensor([0.2, 0.6, 1.0])
-    picture[page.edges(bright > 1)] = picture.new_tensor([1.0, 0.6, 0.1])
-    return picture
+    maps = [0 * lines, lines / _BRIGHT]
+    if lines.ndim == 4:
+        maps = [mean_diffusivity(lines) / _FLUID, fractional_anisotropy(lines) / _BUNDLE]
+    fluid, bright = torch.nn.functional.avg_pool2d(torch.stack(maps), 5, 1, 2) > 1  # no specks
+    return outline(outline(_grey(beneath)[..., None], fluid, (0.2, 0.6, 1.0)), bright, ORANGE)
 
 
-def _pictures(result: Registration) -> dict[str, str]:
-    deformation, scorer = result._deformation, result._scorer
-    grid, field = deformation.grid, deformation.jacobian()
-    mask, moving_mask = (field.new_tensor(scan.brain) for scan in (result.fixed, result.moving))
+def _polyline(losses: list[float]) -> str:
+    heights = np.interp(losses, (min(losses), max(losses)), (55, 5))
+    return " ".join(map("{:.1f},{:.1f}".format, np.linspace(2, 98, len(losses)), heights))
+
+
+def _save_registration(result: Registration, path: PathLike) -> None:
+    grid, jacobians = result.deformation.grid, result.deformation.jacobian()
+    fixed_values, moving_values = result._scorer.fixed.cpu(), result._scorer.moving.cpu()
+    fixed_brain, moving_brain = (
+        torch.from_numpy(x.brain).float() for x in (result.fixed, result.moving)
+    )
+    outline_moving = precedence(result.moving) > precedence(result.fixed)  # it gives better lines
 
     def moving_at(points: Tensor) -> Tensor:
-        brain = sample(moving_mask, scorer.moving_grid, points) > 0.5
-        looks = sample(scorer.moving, scorer.moving_grid, points)
-        return looks * brain[..., None, None] if looks.ndim == 4 else looks
+        values, brain = (
+            sample(x, Grid.of(result.moving), points) for x in (moving_values, moving_brain)
+        )
+        return values * (brain > 0.5)[..., None, None] if values.ndim == 4 else values
 
-    fibres = scorer.fixed.ndim == scorer.moving.ndim == 5
-    swapped = precedence(result.moving) > precedence(result.fixed)  # a brain gives the best lines
-    slices, outlines = page.Slices(result.fixed, field), []
-    for plane in slices.axial():
-        targets = sample(deformation.positions, grid, plane, outside="border")
-        both = sample(scorer.fixed, grid, plane), moving_at(targets)
-        outlines.append(_outlined(*both[::-1] if swapped else both))
-    fixed, before, after, volumes = [], [], [], []
-    for plane in slices.three():
-        jacobian = sample(field, grid, plane, outside="border")
-        targets = sample(deformation.positions, grid, plane, outside="border")
-        fixed.append(sample(scorer.fixed, grid, plane))
-        before.append(moving_at(plane))
-        looks, rotation = moving_at(targets), polar_rotation(jacobian)
-        after.append(rotation.mT @ looks @ rotation if fibres else looks)
-        volumes.append(_volume_change(determinant(jacobian), sample(mask, grid, plane) > 0.5))
-    names, colour = ["Fixed", "Moving, registered"], ""
-    rows = dict(zip(names, (fixed, after), strict=True))
-    if fibres:
-        shown = (page.row(name, [1.5 * colour_fa(x) for x in row]) for name, row in rows.items())
-        colour = page.filled("colour", rows="".join(shown))
-    lines, beneath = names[::-1] if swapped else names
-    return {
-        "flicker": page.flicker({name: list(map(_grey, row)) for name, row in rows.items()}),
-        "mosaic": page.mosaic(f"{beneath}, from the bottom up. Lines: {lines.lower()}", outlines),
-        "checkerboards": page.row("Before", list(map(_checkerboard, fixed, before)))
-        + page.row("After", list(map(_checkerboard, fixed, after))),
-        "colour": colour,
-        "jacobian": page.row("Volume change", volumes),
-    }
+    def aligned(points: Tensor) -> tuple[Tensor, Tensor]:
+        targets = sample(result.deformation.positions, grid, points, outside="border")
+        return sample(fixed_values, grid, points), moving_at(targets)
 
+    def pictures(points: Tensor) -> dict[str, Tensor]:
+        fixed, moving = aligned(points)
+        jacobian = sample(jacobians, grid, points, outside="border")
+        brain = sample(fixed_brain, grid, points)[..., None] > 0.5
+        found = {
+            "fixed": _grey(fixed),
+            "registered": _grey(moving),
+            "before": _checkerboard(fixed, moving_at(points)),
+            "after": _checkerboard(fixed, moving),
+            "volume_change": _volume_change(jacobian) * brain,
+        }
+        if fixed.ndim == moving.ndim == 4:
+            rotation = polar_rotation(jacobian)
+            found["fixed_colour"] = 1.5 * colour_fa(fixed)
+            found["registered_colour"] = 1.5 * colour_fa(rotation.mT @ moving @ rotation)
+        return found
 
-def _praise(after: dict[str, float | None]) -> str:
-    signs = [f"{after['covered']:.0%} of the fixed mask lies in the moving scan"]
-    if after["angle"] is not None:
-        signs.append(f"the fibres agree to {after['angle']:.0f}°")
-    return f"{', '.join(signs)}, and nothing in the warp or the loss points to a failure"
+    def mosaic(points: Tensor) -> Tensor:
+        fixed, moving = aligned(points)
+        return _outlined(moving, fixed) if outline_moving else _outlined(fixed, moving)
 
-
-def save_report(result: Registration | Segmentation, path: PathLike) -> None:
-    """Write a verdict, and the pictures and figures to check it by, as one HTML file."""
-    if isinstance(result, Segmentation):
-        return save_segmentation_report(result, path)
-    metrics, scores = result.metrics, [["", "Before", "After"]]
-    for key, (label, form) in _SCORES.items():
-        if (values := [metrics[when][key] for when in ("before", "after")]) != [None, None]:
-            scores.append([label, *("–" if x is None else form.format(x) for x in values)])
-    transform = result.transform + (f", by {result.model}" if result.model else "")
-    inputs = [
-        ("Moving", result.moving.name, page.facts(result.moving)),
-        ("Fixed", result.fixed.name, page.facts(result.fixed)),
-        ("Transform", transform, f"{result.seconds:.1f} s"),
-    ]
-    body = page.filled(
+    save_page(
+        path,
         "registration",
-        inputs=page.table(inputs),
-        notes="".join(f'<p class="note">{escape(note)}</p>' for note in metrics["notes"]),
-        scores=page.table(scores),
-        ramp=", ".join("rgb({} {} {})".format(*colour) for colour in _RAMP),
-        losses="".join(_curve(*stage) for stage in metrics["losses"].items()),
-        **_pictures(result),
+        result.fixed,
+        pictures,
+        mosaic,
+        doubts=result.metrics["doubts"],
+        warnings=result.warnings,
+        result=result,
+        outline_moving=outline_moving,
+        ramp=_RAMP,
+        polyline=_polyline,
     )
-    title = f"Registration of {result.moving.name}"
-    page.save_page(path, title, metrics["doubts"], _praise(metrics["after"]), result.warnings, body)
+
+
+def _save_segmentation(result: Segmentation, path: PathLike) -> None:
+    scan, grid, labels = result.scan, Grid.of(result.scan), torch.tensor(result.labels)
+    b0 = torch.tensor(scan.b0 / max(np.percentile(scan.b0[result.brain_mask], 98), 1e-30))
+    fa, colours = fractional_anisotropy(fit_tensors(scan)), label_colours(len(result.classes))
+
+    def pictures(points: Tensor) -> dict[str, Tensor]:
+        regions = sample(labels, grid, points, nearest=True)
+        return {"b0": sample(b0, grid, points), "labels": b0.new_tensor(colours)[regions.long()]}
+
+    def mosaic(points: Tensor) -> Tensor:
+        regions = sample(labels, grid, points, nearest=True)
+        if result.classes == TISSUES:  # a line in every sulcus would hide the scan
+            regions[regions == CSF] = GREY
+        return outline(1.3 * sample(fa, grid, points)[..., None], regions, ORANGE)
+
+    counts = np.bincount(result.labels.ravel(), minlength=len(colours))[1:]
+    millilitres = counts * abs(np.linalg.det(scan.affine)) / 1000
+    save_page(
+        path,
+        "segmentation",
+        scan,
+        pictures,
+        mosaic,
+        doubts=result.doubts,
+        warnings=scan.warnings,
+        classes=[*zip(result.classes, 255 * colours[1:], millilitres, strict=True)],
+        structures=result.volumes,
+    )

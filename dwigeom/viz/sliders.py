@@ -1,17 +1,15 @@
 """A figure with a slider, which needs neither a kernel nor a network once it is drawn."""
 
-import base64
-import html
-import io
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 from PIL import Image
 
-from dwigeom.viz.notebook import is_rehearsal
-from dwigeom.viz.page import filled
+from dwigeom.viz.book.notebook import is_rehearsal, show
+from dwigeom.viz.page import data_url
 
 _DPI = 130
 
@@ -28,10 +26,7 @@ def frames(draw: Callable[[Any], Figure], values: Iterable[Any]) -> list[Image.I
                 ax.set_position(place)
         figure.canvas.draw()
         places = places or [ax.get_position(original=True) for ax in figure.axes]
-        canvas: Any = figure.canvas
-        pictures.append(
-            Image.frombytes("RGBA", canvas.get_width_height(), bytes(canvas.buffer_rgba()))
-        )
+        pictures.append(Image.fromarray(np.array(figure.canvas.buffer_rgba())))  # type: ignore[attr-defined]
         plt.close(figure)
     return pictures
 
@@ -53,22 +48,10 @@ def slider(
         alt: says what the figure shows, for a reader who cannot see it.
         play: start to move at once, unless the reader's browser asks for less motion.
     """
-    from IPython.display import HTML, display
-
-    values, images = list(values), []
+    values = list(values)
     if is_rehearsal():
         values = [values[0], values[len(values) // 2], values[-1]]
-    for n, (value, picture) in enumerate(zip(values, frames(draw, values), strict=True)):
-        picture.save(file := io.BytesIO(), "webp", quality=70, alpha_quality=40, method=2)
-        hidden = "display: none" if n else ""
-        images.append(
-            f'<img src="data:image/webp;base64,{base64.b64encode(file.getvalue()).decode()}" '
-            f'alt="{html.escape(alt)}" data-label="{html.escape(label.format(value))}" '
-            f'width="{picture.width * 100 // _DPI}" style="max-width: 100%; {hidden}">'
-        )
-    first, last = html.escape(label.format(values[0])), str(len(values) - 1)
-    display(
-        HTML(
-            filled("slider", images="".join(images), label=first, last=last, play=str(play).lower())
-        )
-    )
+    pictures = frames(draw, values)
+    sources = [data_url(x, "webp", quality=70, alpha_quality=40, method=2) for x in pictures]
+    labels, width = [*map(label.format, values)], pictures[0].width * 100 // _DPI
+    show("slider", sources=sources, labels=labels, width=width, alt=alt, play=play)

@@ -24,3 +24,18 @@ def plane_axes(plane: str) -> tuple[int, int, int]:
     if plane not in PLANES:
         raise ValueError(f"the plane must be one of {', '.join(PLANES)}, not {plane!r}")
     return PLANES[plane]
+
+
+def plane_points(
+    centre: np.ndarray, size: np.ndarray, pixel: float, plane: str, at: np.ndarray
+) -> np.ndarray:
+    """Return the pixels' world points (rows, columns, 3), from the bottom left, of a cut in a box.
+
+    The box has a `centre` and a `size` in mm. The `plane` passes through the point `at`.
+    """
+    through = plane_axes(plane)[2]
+    counts = np.round(size / pixel).astype(int).clip(1)
+    counts[through] = 1
+    points = centre + ((np.indices(counts).T + 0.5) / counts - 0.5) * size
+    points[..., through] = at[through] + 1e-3  # a plane between two slices takes just one of them
+    return points.squeeze(2 - through)

@@ -27,7 +27,8 @@ def test_a_cell_is_recorded_with_its_package_and_replayed_without(tmp_path, monk
     monkeypatch.setenv("DWIGEOM_RECORD", "1")
     (tmp_path / "rare.py").write_text("answer = 42")
     start = (
-        "import pathlib; from dwigeom.viz import recordings as r; r.FOLDER = pathlib.Path.cwd()\n"
+        "import pathlib; from dwigeom.viz.book import recordings as r\n"
+        "r.FOLDER = pathlib.Path.cwd()\n"
         "get_ipython().register_magic_function(r.needs, 'cell')"
     )
     cell, removal = (

@@ -1,11 +1,14 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 import torch
 
 from dwigeom import datasets, register
 from dwigeom.geometry import Grid
 from dwigeom.tasks import score_anatomy
+
+pytestmark = pytest.mark.slow
 
 
 def flooded(scan, *centres, radius=22):
@@ -40,6 +43,6 @@ def test_the_deep_structures_guide_two_people_but_no_drawn_brain(anatomy, regist
 def test_two_scans_of_one_brain_get_a_smooth_warp(brain, monkeypatch):
     again = datasets.deformed_copy(brain, 2, strength=0).scan
     smooth = register(again, brain.scan).metrics
-    monkeypatch.setattr("dwigeom.pairwise.schedule._TWO_PEOPLE", 1e-3)
+    monkeypatch.setattr("dwigeom.pairwise.flow._TWO_PEOPLE", 1e-3)
     assert smooth["after"]["sdlogj"] < 0.6 * register(again, brain.scan).metrics["after"]["sdlogj"]
     assert "little warp" in smooth["notes"][-1]

@@ -22,13 +22,15 @@ def test_lbfgs_steps_back_from_a_loss_that_is_not_a_number():
     assert float(x) == pytest.approx(1, abs=0.01)
 
 
-def test_cosine_modes_price_roughness_as_differences_do(oblique):
+def test_cosine_modes_weigh_roughness_as_differences_do(oblique):
     grid = oblique((30, 31, 32))
     modes = torch.randn(*grid.shape, 3, dtype=torch.float64)
-    bases, price = _cosine_modes(grid, modes)
+    bases, weights = _cosine_modes(grid, modes)
     literal = roughness(apply_filters(modes, bases), grid)
     # One divides by the voxels and the other by the pairs of neighbours: 31 against 30.
-    assert float((price[..., None] * modes**2).sum() / literal) == pytest.approx(30 / 31, rel=2e-3)
+    assert float((weights[..., None] * modes**2).sum() / literal) == pytest.approx(
+        30 / 31, rel=2e-3
+    )
 
 
 def test_mismatch_is_the_log_of_one_minus_correlation_per_order():

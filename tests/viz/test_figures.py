@@ -132,6 +132,7 @@ def test_bad_glyphs_are_refused(arguments, message):
         viz.plot_glyphs(*arguments)
 
 
-def test_the_package_imports_no_plotting_library():
-    code = "import sys, dwigeom.viz; sys.exit(bool({'matplotlib', 'plotly'} & set(sys.modules)))"
+def test_reports_import_no_plotting_library():
+    code = "import sys, dwigeom.viz.report, dwigeom.viz.template; "
+    code += "sys.exit(bool({'matplotlib', 'plotly'} & set(sys.modules)))"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -6,7 +6,9 @@ import pytest
 import dwigeom
 from dwigeom.viz import save_report
 
-NAME = "<b>a & b</b> $fixed é.nii"
+pytestmark = pytest.mark.slow
+
+NAME = "<b>a & b</b> {{ 1 }} é.nii"
 
 
 @pytest.fixture
@@ -39,7 +41,7 @@ def test_the_scans_take_turns_until_one_is_held(registered, opened):
     page, held = opened(registered), []
     for opacity in "01":
         page.wait_for_function(
-            f"getComputedStyle(document.querySelector('.stack').lastChild).opacity == {opacity}"
+            f"getComputedStyle(document.querySelector('.stack > :last-child')).opacity == {opacity}"
         )
     for name in ("Fixed", "Moving, registered"):
         page.get_by_role("radio", name=name).check()

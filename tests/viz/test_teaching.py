@@ -51,7 +51,7 @@ def test_a_slider_has_a_frame_for_each_value_and_keeps_text_as_text(shown):
 
     viz.slider(draw, [1, 2, 3], "<b>{}", alt='"bars"')
     assert len(set(re.findall('base64,([^"]+)', shown[0]))) == 3
-    assert "<b>" not in shown[0] and "&quot;bars&quot;" in shown[0]
+    assert "<b>" not in shown[0] and 'alt="&#34;bars&#34;"' in shown[0]
 
 
 def test_a_box_of_a_diagram_holds_its_text():
@@ -68,3 +68,8 @@ def test_a_table_marks_the_best(shown):
     viz.show_table(rows, list(rows[0]))
     viz.show_table(rows, list(rows[0]), best={"n": "min"})
     assert [re.findall("<strong>(.*?)<", page) for page in shown] == [["9.0", "0.700"], ["1.000"]]
+
+
+def test_a_table_keeps_text_as_text(shown):
+    viz.show_table([{"<i>, mm": "<b>"}], ["<i>, mm"])
+    assert "<th>&lt;i&gt;,&nbsp;mm</th>" in shown[0] and "<td>&lt;b&gt;</td>" in shown[0]

@@ -1,28 +1,35 @@
 """What every chapter needs: a plot style, the sample, and numbers to quote in its text."""
 
-import html
 import os
 import warnings
-from collections.abc import Callable
 from typing import Any
 
-import matplotlib as mpl
 import plotly.io
 import torch
-from cycler import cycler
+from matplotlib import pyplot as plt
 
 from dwigeom import datasets
 from dwigeom.io import InputWarning
 from dwigeom.training.recipe import profile
-from dwigeom.viz.recordings import needs
+from dwigeom.viz.book.recordings import needs
+from dwigeom.viz.page import render
 from dwigeom.viz.style import COLOURS, INK
 
-_STYLE: dict[Any, Any] = {
-    **dict.fromkeys(["text.color", "axes.labelcolor", "axes.edgecolor"], INK),
-    **dict.fromkeys(["xtick.color", "ytick.color", "grid.color"], INK),
-    **dict.fromkeys(["figure.facecolor", "axes.facecolor"], "none"),
-    **dict.fromkeys(["axes.spines.top", "axes.spines.right", "legend.frameon"], False),
-    "axes.prop_cycle": cycler(color=COLOURS),
+_INKED = (
+    "text.color",
+    "axes.labelcolor",
+    "axes.edgecolor",
+    "xtick.color",
+    "ytick.color",
+    "grid.color",
+)
+_STYLE: dict[Any, Any] = dict.fromkeys(_INKED, INK) | {
+    "figure.facecolor": "none",
+    "axes.facecolor": "none",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "axes.prop_cycle": plt.cycler(color=COLOURS),
     "axes.titlesize": "medium",
     "figure.constrained_layout.use": True,
     "figure.figsize": (6.6, 3.3),
@@ -32,40 +39,55 @@ _STYLE: dict[Any, Any] = {
 }
 
 
+def show(template: str, **content: Any) -> None:
+    """Display one of `templates/book/` in a notebook."""
+    from IPython.display import HTML, display
+
+    display(HTML(render(f"book/{template}", **content)))
+
+
 class _Notes:
     """Shows warnings as before, but a missing download as a note on the page, and only once."""
 
-    def __init__(self, show: Callable[..., None]) -> None:
-        self.show, self.said = show, False
+    def __init__(self) -> None:
+        self.show_warning: Any = warnings.showwarning
+        self.said = False
 
     def __call__(self, message: Warning | str, *details: Any, **more: Any) -> None:
-        from IPython.display import HTML, display
-
         if not isinstance(message, InputWarning) or "could not be fetched" not in str(message):
-            self.show(message, *details, **more)
+            self.show_warning(message, *details, **more)
         elif not self.said:
             self.said = True
-            note = (
-                '<div class="admonition warning"><p class="admonition-title">Simulated data</p>'
-                "<p>Figures and numbers on this page come from drawn brains, so the "
-                "anatomy will not look as the text describes it. The reason: "
-                f"{html.escape(str(message))}</p></div>"
-            )
-            display(HTML(note))
+            show("simulated", reason=message)
 
 
 def steps(wanted: int) -> int:
-    """Return the steps for a chapter's own loop: all that are `wanted`, but in a rehearsal."""
+    """Say how many steps a chapter's own loop takes.
+
+    Args:
+        wanted: the steps that the chapter's text describes.
+
+    Returns:
+        That number, or `DWIGEOM_MAX_STEPS` if it is set and is less.
+    """
     return min(wanted, int(os.environ.get("DWIGEOM_MAX_STEPS") or wanted))
 
 
 def is_rehearsal() -> bool:
-    """Tell whether `DWIGEOM_MAX_STEPS` cuts training short, so that no result can be relied on."""
+    """Tell whether `DWIGEOM_MAX_STEPS` cuts training short, so that no result can be relied on.
+
+    Returns:
+        True if that variable is set.
+    """
     return bool(os.environ.get("DWIGEOM_MAX_STEPS"))
 
 
 def is_quick() -> bool:
-    """Tell whether a chapter trains as its text describes: the whole of the quick profile."""
+    """Tell whether a chapter trains as its text describes.
+
+    Returns:
+        True in the quick profile, unless this is a rehearsal.
+    """
     return profile() == "quick" and not is_rehearsal()
 
 
@@ -76,17 +98,18 @@ def setup() -> datasets.Subject:
     Either way the sample's `source` is glued under that name, for captions.
 
     It also defines `%%needs PACKAGE`, for a cell whose recorded output stands in without that.
+
+    Returns:
+        What `datasets.sample` returns.
     """
     from IPython import get_ipython
-    from matplotlib import pyplot
     from matplotlib_inline.backend_inline import set_matplotlib_formats
 
-    pyplot.close(pyplot.figure())  # the notebook's backend applies its own style when it starts
-    mpl.rcParams.update(_STYLE)
+    plt.close(plt.figure())  # the notebook's backend applies its own style when it starts
+    plt.rcParams.update(_STYLE)
     set_matplotlib_formats("retina")
     plotly.io.renderers.default = "plotly_mimetype"
-    config = {"displaylogo": False, "showSendToCloud": False}
-    plotly.io.renderers["plotly_mimetype"].config = config
+    plotly.io.renderers["plotly_mimetype"].config = {"displaylogo": False, "showSendToCloud": False}
     warnings.filterwarnings("ignore", "IProgress not found")  # on importing DIPY, about its bars
     warnings.filterwarnings("ignore", ".*splits shrank")  # a rehearsal's folder is small
     if shell := get_ipython():
@@ -95,7 +118,7 @@ def setup() -> datasets.Subject:
     torch.set_printoptions(precision=3, sci_mode=False)
 
     if not isinstance(warnings.showwarning, _Notes):
-        warnings.showwarning = _Notes(warnings.showwarning)
+        warnings.showwarning = _Notes()
     subject = datasets.sample()
     glue(source=subject.source)
     if not is_quick():
@@ -105,7 +128,11 @@ def setup() -> datasets.Subject:
 
 
 def glue(**values: Any) -> None:
-    """Record numbers or strings, unseen, for the book's `glue:text` role to quote."""
+    """Record numbers or strings, unseen, for the book's `glue:text` role to quote.
+
+    Args:
+        **values: each under the name by which the text quotes it.
+    """
     from IPython.display import display
 
     prefix = "application/papermill.record/"  # MyST-NB's mark for output that is not shown

@@ -48,6 +48,9 @@ def check(
         mistakes: what to say, and the result that each usual mistake gives.
         tolerance: the error that is allowed, as a share of the largest expected value.
 
+    Returns:
+        A verdict that is true if the answer is right, and that a notebook shows in words.
+
     >>> check(lambda: 2 * 3, 8, {"That is the product, and not the power.": 6})
     ✗ That is the product, and not the power.
     >>> check(lambda: 2**3, 8)

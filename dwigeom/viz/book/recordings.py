@@ -10,12 +10,19 @@ from typing import Any
 from dwigeom.io import InputError
 from dwigeom.io.atomic import atomic
 
-FOLDER = Path(__file__).parents[1] / "recorded"
+FOLDER = Path(__file__).parents[2] / "recorded"
 _unsaved: dict[str, dict[str, Any]] = {}
 
 
 def recorded(name: str) -> dict[str, Any]:
-    """Return what `benchmarks/NAME.py` recorded."""
+    """Read what a benchmark recorded.
+
+    Args:
+        name: the file in `dwigeom/recorded/`, without its ".json".
+
+    Returns:
+        Its contents.
+    """
     if not (path := FOLDER / f"{name}.json").exists():
         raise InputError(f"{path}: no such file")
     return json.loads(path.read_text("utf-8"))

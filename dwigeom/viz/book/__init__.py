@@ -1,0 +1,1 @@
+"""What only the book needs: diagrams, checks of exercises, sliders, tables and recordings."""
