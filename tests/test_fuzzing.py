@@ -20,7 +20,7 @@ from dwigeom import InputError, InputWarning, Scan, datasets, models, tasks
 from dwigeom.datasets.simulation import atlas
 from dwigeom.io import load_image
 from dwigeom.io.transforms import load_matrix
-from dwigeom.training.recipe import recipe_text
+from dwigeom.training.profiles import recipe_text
 
 WORDS = [
     *("", " ", "\n", "\r", "\0", ",", ";", "#", ":", "=", '"', "[", "]", "{", "}", "é", "\ufeff"),

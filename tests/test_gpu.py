@@ -9,7 +9,6 @@ import torch
 
 import dwigeom
 from dwigeom import models, tasks
-from dwigeom.tasks.training import examples_of
 from dwigeom.warp.tensors import reorient_tensors
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
@@ -27,17 +26,18 @@ def test_a_loss_and_its_gradient(name, request, monkeypatch, tmp_path):
         request.getfixturevalue("anatomy")
     else:
         monkeypatch.setenv("DWIGEOM_CACHE", str(tmp_path))
-        data = replace(data, source="simulated")
+        data = replace(data, source="drawn")
     recipe = replace(recipe, model=recipe.model | {"voxel_size": 6.0}, data=data)
-    model = recipe.build()
+    task = tasks.open_task(recipe)
+    model = task.model
     with torch.no_grad():  # a flow starts at the identity, where half of the gradient is zero
         for weight in model.parameters():
             weight += 0.02 * torch.randn_like(weight)
-    example = examples_of(tasks.open_cohort(recipe), model, recipe, False).train(0)
+    example = task.examples("train")[0]
 
     def on(device):
         own = deepcopy(model).to(device)
-        loss = own.loss(*((x.float() if x.is_floating_point() else x).to(device) for x in example))
+        loss = own.loss(*(x.to(device) for x in example))
         assert loss.device.type == device
         weights = [weight for weight in own.parameters() if weight.requires_grad]
         slopes = torch.autograd.grad(loss, weights, materialize_grads=True)
@@ -52,7 +52,7 @@ def test_a_loss_and_its_gradient(name, request, monkeypatch, tmp_path):
 def test_register_agrees_and_answers_on_the_cpu(model, brain, twin):
     if model:
         model = models.load(model)
-        model.passes = 1
+        model.iterations = 1
     wanted, found = (
         dwigeom.register(twin.scan, brain.scan, model=model, device=device)
         for device in ("cpu", "cuda")

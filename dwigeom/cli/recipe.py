@@ -3,7 +3,7 @@
 import sys
 from argparse import Namespace
 
-from dwigeom.training.recipe import recipe_text, shipped_recipes
+from dwigeom.training.profiles import recipe_text, shipped_recipes
 
 
 def run(options: Namespace) -> None:

@@ -1,11 +1,12 @@
-"""Twenty people, the real sample, deformed copies, drawn brains, and cohorts of any scans."""
+"""Subjects and cohorts. There are three kinds: drawn brains, twenty people, and a folder.
 
-from dwigeom.datasets.cohort import Cohort
+Each is a `Record` in a `Cohort`, and deformed copies can be made of any.
+"""
+
+from dwigeom.datasets.cohort import Cohort, Record
 from dwigeom.datasets.folders import folder_cohort, stanford_hardi
 from dwigeom.datasets.layouts import write_subject
 from dwigeom.datasets.real import sample
-from dwigeom.datasets.simulation.cohorts import copy_cohort as copy_cohort
-from dwigeom.datasets.simulation.cohorts import simulated_cohort as simulated_cohort
 from dwigeom.datasets.simulation.copies import deformed_copy
 from dwigeom.datasets.simulation.drawn import simulate
 from dwigeom.datasets.simulation.people import person, varied_person
@@ -13,6 +14,7 @@ from dwigeom.datasets.subject import Subject, gradient_table
 
 __all__ = [
     "Cohort",
+    "Record",
     "Subject",
     "deformed_copy",
     "folder_cohort",

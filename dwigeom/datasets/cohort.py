@@ -1,17 +1,69 @@
-"""A named set of subjects, split for training."""
+"""A named set of subjects, split for training, and the one interface of all kinds of data."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from dwigeom.datasets.subject import Subject, moved
 from dwigeom.io import InputError
 
+Sizes = tuple[int, int, int]  # how many subjects train, validate and test
+Transform = Callable[[Subject, int], Subject]  # takes the seed of the scan too: 0 for the first
+
+
+def digest(*facts: object) -> str:
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:24]
+
+
+class Record(ABC):
+    """A subject that is yet to be read or simulated. For a new kind of data, define `load`.
+
+    Attributes:
+        retest: the name in its cohort of another scan of the same brain, if there is one.
+    """
+
+    retest: str | None = None
+
+    @abstractmethod
+    def load(self) -> Subject:
+        """Read or simulate the subject.
+
+        Returns:
+            The same scan and annotations on every call.
+        """
+
+    def fingerprint(self) -> str:
+        """Tell this subject from any other, for the cache and for resuming a run.
+
+        Returns:
+            By default a hash of the scan. Override it if there is a quicker way.
+        """
+        scan, hashed = self.load().scan, hashlib.sha256()
+        for part in (scan.affine, scan.bvals, scan.bvecs, scan.mask, *scan.data.T):
+            hashed.update(b"" if part is None else part.tobytes())
+        return hashed.hexdigest()
+
+    def rescan(self, motion: np.ndarray, seed: int) -> Subject:
+        """Scan the subject again, for augmentation.
+
+        Args:
+            motion: a rigid motion (4, 4) of the head and the table.
+            seed: decides the contrast and the noise of a simulated scan.
+
+        Returns:
+            By default the same values on a moved grid, which a network interpolates.
+        """
+        return moved(self.load(), motion)
+
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
     """Subjects by name. `cohort[name]` makes or reads one, and keeps none in memory.
+
+    It can be pickled, and so sent to the workers of a `DataLoader`.
 
     Attributes:
         source: what the data is, in words, for captions and for saved weights.
@@ -19,6 +71,9 @@ class Cohort:
         train: names to learn from.
         validation: names that choose among the weights of one run.
         test: names that only `evaluate` sees.
+        records: the `Record` of each of those names.
+        transform: what is done to each subject once it is loaded, given the seed of its scan.
+        files: a hash that tells one folder of scans from another.
     """
 
     source: str
@@ -26,67 +81,51 @@ class Cohort:
     train: tuple[str, ...]
     validation: tuple[str, ...]
     test: tuple[str, ...]
-    _load: Callable[[str], Subject] = field(repr=False)
-    _stamp: Callable[[str], str] = field(repr=False)  # changes whenever that subject does
-    _digest: str = field(default="", repr=False)  # tells folders apart by their files' sizes
-    _rescan: Callable[[str, np.ndarray, int], Subject] | None = field(default=None, repr=False)
-    _repeats: dict[str, str] = field(default_factory=dict, repr=False)  # the same brain, again
-    _contents: str = field(default="", repr=False)  # and by all that their files hold
+    records: Mapping[str, Record] = field(repr=False)
+    transform: Transform | None = field(default=None, repr=False)
+    files: str | None = field(default=None, repr=False)
 
     def __getitem__(self, name: str) -> Subject:
-        if name not in (self.reference, *self.train, *self.validation, *self.test):
-            raise KeyError(name)
-        return self._load(name)
+        return self._transformed(self.records[name].load(), 0)
+
+    def rescan(self, name: str, motion: np.ndarray, seed: int) -> Subject:
+        """Scan a subject again, for augmentation.
+
+        Args:
+            name: which subject.
+            motion: a rigid motion (4, 4) of the head and the table.
+            seed: decides the contrast and the noise of a simulated scan.
+
+        Returns:
+            One of the twenty people on voxels along the world axes; any other on a moved grid.
+        """
+        return self._transformed(self.records[name].rescan(motion, seed), seed)
+
+    def _transformed(self, subject: Subject, seed: int) -> Subject:
+        return self.transform(subject, seed) if self.transform else subject
 
 
-def rescanned(cohort: Cohort, name: str, motion: np.ndarray, seed: int) -> Subject:
-    """Return another scan of a subject, whose head and table have made a rigid `motion` (4, 4).
+def split(source: str, records: Mapping[str, Record], sizes: Sizes) -> Cohort:
+    """Deal out the records in order: the reference, then test, validation and training subjects.
 
-    One of the twenty people is simulated afresh on voxels along the world axes, with the contrast
-    and noise of `seed`. Any other keeps its values on a moved grid, which a network interpolates.
+    Training comes last, so that more of it never changes what is tested.
     """
-    if cohort._rescan:
-        return cohort._rescan(name, motion, seed)
-    return moved(cohort[name], motion)
-
-
-def changed(cohort: Cohort, change: Callable[[Subject, int], Subject]) -> Cohort:
-    """Pass each subject through `change`, with the seed of its scan, which is 0 for the first."""
-    return replace(
-        cohort,
-        _load=lambda name: change(cohort[name], 0),
-        _rescan=lambda name, motion, seed: change(rescanned(cohort, name, motion, seed), seed),
-    )
-
-
-def split(
-    source: str,
-    names: Sequence[str],
-    train: int | None,
-    validation: int,
-    test: int,
-    load: Callable[[str], Subject],
-    stamp: Callable[[str], str],
-) -> Cohort:
-    """Deal out `names` in order: the reference, then test, validation and training subjects.
-
-    Training comes last, so that more of it never changes what is tested. None takes all the rest.
-    """
-    if min(train or 0, validation, test) < 0:
+    (train, validation, test), names = sizes, tuple(records)[: 1 + sum(sizes)]
+    if min(sizes) < 0:
         raise InputError("a split cannot have a negative number of subjects")
-    first = 1 + test + validation
-    if len(names) < first + (train or 0):
+    if len(names) <= sum(sizes):
         raise InputError(
-            f"has {len(names)} subjects, too few for a reference, {train or 0} to train "
-            f"on, {validation} to validate and {test} to test"
+            f"has {len(records)} subjects, too few for a reference, {train} to train on, "
+            f"{validation} to validate and {test} to test"
         )
-    rest = tuple(names[first:][:train])
-    return Cohort(
-        source,
-        names[0],
-        rest,
-        tuple(names[1 + test : first]),
-        tuple(names[1 : 1 + test]),
-        load,
-        stamp,
-    )
+    first = 1 + test + validation
+    parts = names[first:], names[1 + test : first], names[1 : 1 + test]
+    return Cohort(source, names[0], *parts, {name: records[name] for name in names})
+
+
+def shrunk(sizes: Sizes, found: int) -> Sizes:
+    """Share `found` subjects out in proportion, so that no split which had some is left empty."""
+    _, validation, test = sizes
+    validation = min(max(1, validation * found // sum(sizes)), found - 2)
+    test = min(max(1, test * found // sum(sizes)), test, found - 1 - validation)
+    return found - validation - test, validation, test

@@ -50,9 +50,7 @@ def fibre_task(subject: Subject, b: float = 1000, snr: float = np.inf, seed: int
 
     scan = scan.only(np.r_[unweighted[0], six])
     if snr < np.inf:
-        sigma, generator = (
-            float(np.median(scan.b0[brain])) / snr,
-            torch.Generator().manual_seed(seed),
-        )
+        sigma = float(np.median(scan.b0[brain])) / snr
+        generator = torch.Generator().manual_seed(seed)
         scan = replace(scan, data=rician(torch.tensor(scan.data), sigma, generator).numpy())
     return Subject(scan, subject.source, orientations={"main": main.numpy()}, tissue=subject.tissue)

@@ -31,6 +31,9 @@ class LazyMaps(Mapping[str, np.ndarray]):
     def __len__(self) -> int:
         return len(self._names)
 
+    def __reduce__(self) -> tuple:
+        return dict, (dict(self),)  # the function that makes them cannot be pickled
+
 
 @dataclass(frozen=True, eq=False)
 class Subject:
@@ -46,6 +49,8 @@ class Subject:
         lesions: a boolean mask (X, Y, Z).
         truth: for a deformed copy, the right answer to `register(copy.scan, original.scan)`.
         structures: labels (X, Y, Z) in FreeSurfer's numbering, left and right.
+        noiseless: for a scan from a random scanner, a function that gives the same brain on any
+            grid, with its structures and without that scanner's faults.
     """
 
     scan: Scan
@@ -56,8 +61,7 @@ class Subject:
     lesions: np.ndarray | None = field(default=None, repr=False)
     truth: Deformation | None = field(default=None, repr=False)
     structures: np.ndarray | None = field(default=None, repr=False)
-    # For a simulated scan: the same brain on any grid, with its structures and without its faults.
-    _ideal: Callable[[Grid], "Subject"] | None = field(default=None, repr=False)
+    noiseless: Callable[[Grid], "Subject"] | None = field(default=None, repr=False)
 
 
 def moved(subject: Subject, motion: np.ndarray) -> Subject:
@@ -65,13 +69,18 @@ def moved(subject: Subject, motion: np.ndarray) -> Subject:
     before, rotation = subject.orientations, motion[:3, :3].astype(np.float32)
     after = LazyMaps(before, lambda name: before[name] @ rotation.T)
     scan = subject.scan.moved(motion)
-    return replace(subject, scan=scan, orientations=after, truth=None, _ideal=None)
+    return replace(subject, scan=scan, orientations=after, truth=None, noiseless=None)
 
 
 def gradient_table(shells: Mapping[float, int], *, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """Return `bvals` and `bvecs`: one b = 0, then for each b that many even directions.
 
-    Each shell is turned by its own random rotation, so two seeds share no direction.
+    Args:
+        shells: from each b-value in s/mm² to its number of directions.
+        seed: turns each shell by its own random rotation, so two seeds share no direction.
+
+    Returns:
+        The b-values (N,), and unit directions (N, 3) that are zero for b = 0.
 
     >>> bvals, bvecs = gradient_table({1000: 30, 2000: 60})
     >>> bvals.shape, bvecs.shape

@@ -1,69 +1,63 @@
 """Checking settings from a file against the annotations of whatever they are for."""
 
 import inspect
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import is_dataclass
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
-from types import NoneType, UnionType
-from typing import Any, Literal, get_args, get_origin
+from typing import Annotated, Any
+
+from annotated_types import Interval
 
 from dwigeom.io.errors import InputError
 
-_WORDS = {int: "a whole number", float: "a finite number", str: "text", bool: "true or false"}
+Count = Annotated[int, Interval(ge=1, lt=2**40)]
+Natural = Annotated[int, Interval(ge=0, lt=2**40)]
+Positive = Annotated[float, Interval(gt=0, lt=2**40)]
+NonNegative = Annotated[float, Interval(ge=0, lt=2**40)]
+Directions = Annotated[int, Interval(ge=6, le=256)]
 
 
-def _convert(value: Any, kind: Any, where: str) -> Any:
-    origin, parts = get_origin(kind), get_args(kind)
-    if origin is UnionType and NoneType in parts:
-        return None if value is None else _convert(value, parts[0], where)
-    if isinstance(kind, type) and is_dataclass(kind):
-        return kind(**check_settings(kind, value, f"{where}."))
-    if origin is Literal:
-        fits, wanted = value in parts, "one of " + ", ".join(map(repr, parts))
-    elif origin in (Sequence, tuple):
-        if isinstance(value, list | tuple):
-            return tuple(_convert(item, parts[0], where) for item in value)
-        fits, wanted = False, "a list"
-    elif origin is dict:
-        fits, wanted = isinstance(value, dict), "a table"
-    elif kind is float:
-        fits = type(value) in (int, float) and abs(value) < 1e300 and math.isfinite(value)
-        wanted = _WORDS[kind]
-    else:
-        fits, wanted = type(value) is kind, _WORDS[kind]
-    if not fits:
-        raise InputError(f"{where} must be {wanted}, not {value!r}")
-    return float(value) if kind is float else value
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Put the name of a file or folder before the message of any refusal."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from error.__cause__
 
 
-def _parameters(target: type) -> dict[str, inspect.Parameter]:
-    """Return the arguments of a class. Its `**common` stands for those of the class above."""
-    found: dict[str, inspect.Parameter] = {}
-    for kind in target.__mro__:
-        found = {**inspect.signature(kind).parameters, **found}
-        if not found.pop("common", None):
-            break
-    return found
+def _fields(target: Any) -> dict[str, Any]:
+    """Return each argument's type and default. `**common` stands for those of the class above."""
+    fields = {
+        name: (argument.annotation, ... if argument.default is argument.empty else argument.default)
+        for name, argument in inspect.signature(target).parameters.items()
+    }
+    if fields.pop("common", None):
+        return _fields(target.__base__) | fields
+    return fields
 
 
-def check_settings(target: type, given: Any, prefix: str = "") -> dict[str, Any]:
+def check_settings(target: Callable, given: Any, table: str = "") -> dict[str, Any]:
     """Return all the arguments of `target`, defaults included, or name the one that is wrong."""
-    if not isinstance(given, Mapping):
-        raise InputError(f"{prefix.rstrip('.') or 'the settings'} must be a table, not {given!r}")
-    parameters = _parameters(target)
-    for key in given.keys() - parameters.keys():
-        guesses = get_close_matches(str(key), parameters, 1) or parameters
-        raise InputError(f"{prefix}{key} is not a setting; did you mean {' or '.join(guesses)}?")
-    settings = {}
-    for key, parameter in parameters.items():
-        if key in given:
-            settings[key] = _convert(given[key], parameter.annotation, prefix + key)
-        elif parameter.default is parameter.empty:
-            raise InputError(f"{prefix}{key} is missing")
-        else:
-            settings[key] = parameter.default
-    return settings
+    import pydantic  # slow to import, and shipped weights need no check
+    from pydantic_core import to_json
+
+    fields = _fields(target)
+    config = pydantic.ConfigDict(strict=True, extra="forbid", allow_inf_nan=False)
+    schema = pydantic.create_model("Settings", __config__=config, **fields)
+    try:  # as JSON, where a list may stand for a tuple, but text not for a number
+        return dict(schema.model_validate_json(to_json(given, fallback=repr)))
+    except pydantic.ValidationError as errors:
+        error = min(errors.errors(), key=lambda error: error["type"] == "missing")
+    key = "".join(map(str, error["loc"][:1]))
+    rule = re.sub(r"^\w+ should| after validation.*", "", error["msg"])
+    guesses = " or ".join(get_close_matches(key, fields, 1) or fields)
+    complaint = {
+        "missing": "is missing",
+        "extra_forbidden": f"is not a setting; did you mean {guesses}?",
+    }.get(error["type"], f"must{rule}, not {error['input']!r}")
+    raise InputError(f"{table}.{key}".strip(".") + f" {complaint}")
 
 
 def check_format(found: Any, newest: int, path: object) -> None:

@@ -1,77 +1,98 @@
-"""What all the networks share, and checks on their options."""
+"""What all the networks share, and the types by which their options are checked."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any
+from inspect import isfunction
+from typing import Annotated, Any
 
+from annotated_types import Interval, Len
 from torch import Tensor, nn
 
 from dwigeom.io import InputError
 
+Channels = tuple[Annotated[int, Interval(ge=1, le=4096)], ...]
+Widths = Annotated[Channels, Len(1, 8)]
+VoxelSize = Annotated[float, Interval(ge=0.5, le=20)]
+Shells = Annotated[tuple[Annotated[float, Interval(gt=50, le=1e5)], ...], Len(1, 16)]
+
 
 def require(holds: bool, rule: str, /, **option: object) -> None:
-    """Refuse one option, by name and value, unless its `rule` holds. Every check ends here."""
+    """Refuse one option, by name and value, unless a `rule` holds that its type cannot say."""
     ((name, value),) = option.items()
     if not holds:
         raise InputError(f"{name} must {rule}, not {value}")
 
 
-def check_range(low: float, high: float, /, **options: float) -> None:
-    """Refuse each option that is not from `low` to `high`, both included."""
-    for name, value in options.items():
-        require(low <= value <= high, f"be from {low} to {high}", **{name: value})
-
-
-def check_choice(choices: Sequence[object], /, **options: object) -> None:
-    """Refuse each option that is not among the `choices`."""
-    for name, value in options.items():
-        require(value in choices, f"be one of {', '.join(map(str, choices))}", **{name: value})
-
-
-def check_widths(
-    count: int | tuple[int, int] = (1, 8), widest: int = 4096, /, **options: Sequence[int]
-) -> None:
-    """Refuse each list of layers' widths, unless it has `count` of them, from 1 to `widest`.
-
-    `count` is one number, or the fewest and the most.
-    """
-    fewest, most = (count, count) if isinstance(count, int) else count
-    how_many = fewest if fewest == most else f"{fewest} to {most}"
-    for name, widths in options.items():
-        fits = fewest <= len(widths) <= most and all(1 <= width <= widest for width in widths)
-        require(fits, f"be {how_many} widths from 1 to {widest}", **{name: widths})
-
-
-def check_directions(directions: int) -> None:
-    check_range(6, 256, directions=directions)
-
-
-def check_bvals(bvals: Sequence[float]) -> None:
-    fits = 1 <= len(bvals) <= 16 and all(50 < b <= 1e5 for b in bvals)
-    require(fits, "be 1 to 16 b-values above 50 and up to 100000", bvals=bvals)
-
-
 class Network(nn.Module, ABC):
-    """Any of the library's networks. It sees scans on a grid of cubic voxels along the world axes.
+    """A module that says which input it wants: scans on cubic voxels along the world axes.
+
+    Args:
+        voxel_size: the grid's spacing in mm.
 
     Attributes:
-        name: what `build` calls it.
+        task: what trains and scores it: the name of one of ours, or a subclass of `tasks.Task`.
+        name: what `build` calls it, or the name of your class.
         options: the arguments that `build` made it with.
-        provenance: for loaded weights, their `recipe`, `data`, `step` and `validation_loss`.
-        voxel_size: the grid's spacing in mm.
+        provenance: for trained weights, their `recipe`, `data`, `step` and `validation_loss`.
     """
 
-    job = "is a network of your own"  # for messages
+    task: Any = None
+    base: str | None = None  # the model that `build` made
+    untrained = "untrained"  # what `repr` says until it has a provenance
 
-    def __init__(self, voxel_size: float, **amounts: float) -> None:
+    def __init__(self, voxel_size: float) -> None:
         super().__init__()
-        require(0.5 <= voxel_size <= 20, "be from 0.5 to 20 mm", voxel_size=voxel_size)
-        for name, amount in amounts.items():
-            require(not amount < 0, "be zero or more", **{name: amount})
         self.name, self.voxel_size = type(self).__name__, voxel_size
         self.options: dict[str, Any] = {}
         self.provenance: dict[str, Any] = {}
 
+    @property
+    def like(self) -> Tensor:
+        """A tensor with the network's device and dtype."""
+        return next(self.parameters())
+
+    @property
+    def unwrapped(self) -> "Network":
+        """The network itself, also from within a `Refinement`. Files hold its weights."""
+        return self
+
     @abstractmethod
     def loss(self, first: Tensor, second: Tensor, /) -> Tensor:
-        """Return the training loss for one example."""
+        """Run the network on one example.
+
+        Args:
+            first: the moving features, or the samples of some patches.
+            second: the fixed features, or the patches' targets.
+
+        Returns:
+            The training loss, a scalar.
+        """
+
+    def adopt(self, module: nn.Module) -> None:
+        """Put a module in the place of the network's layers, for `with_module`.
+
+        Args:
+            module: it gets this network's input, and is trained by this network's loss.
+        """
+        raise InputError(f"{self.name} cannot take a module in the place of its layers")
+
+    def extra_repr(self) -> str:
+        options = "".join(f", {key}={value!r}" for key, value in self.options.items())
+        state = f"trained on {self.provenance.get('data')}" if self.provenance else self.untrained
+        return f"{self.name!r}{options}\n{state}"
+
+
+def fingerprint(*modules: nn.Module) -> list[Any]:
+    """Return what changes when someone edits the code or the settings of their own modules."""
+    facts: list[Any] = []
+    for module in modules:
+        kind, plain = type(module), int | float | str | tuple
+        if kind.__module__.startswith("torch."):
+            facts.append((kind.__name__, module.extra_repr()))
+        elif not kind.__module__.startswith("dwigeom."):
+            facts += [
+                x for x in vars(module).items() if x[0] != "training" and isinstance(x[1], plain)
+            ]
+            for code in (x.__code__ for x in vars(kind).values() if isfunction(x)):
+                constants = [x for x in code.co_consts if isinstance(x, plain)]
+                facts.append((code.co_code, code.co_names, constants))
+    return facts

@@ -1,8 +1,9 @@
 """The jobs that users run."""
 
-from dwigeom.tasks.comparison import paired_interval
 from dwigeom.tasks.estimation import Estimate, estimate
 from dwigeom.tasks.evaluation import evaluate
+from dwigeom.tasks.learning import open_cohort, open_task
+from dwigeom.tasks.learning.comparison import paired_interval
 from dwigeom.tasks.registration import Registration, register
 from dwigeom.tasks.scores import (
     score_anatomy,
@@ -12,19 +13,24 @@ from dwigeom.tasks.scores import (
 )
 from dwigeom.tasks.segmentation import Segmentation, segment
 from dwigeom.tasks.training import Run, prepare, train
-from dwigeom.training.examples import open_cohort
-from dwigeom.training.recipe import Recipe, load_recipe, run_folder
+from dwigeom.training.examples import Examples
+from dwigeom.training.profiles import load_recipe, run_folder
+from dwigeom.training.recipe import Recipe
+from dwigeom.training.task import Task
 
 __all__ = [
     "Estimate",
+    "Examples",
     "Recipe",
     "Registration",
     "Run",
     "Segmentation",
+    "Task",
     "estimate",
     "evaluate",
     "load_recipe",
     "open_cohort",
+    "open_task",
     "paired_interval",
     "prepare",
     "register",

@@ -25,7 +25,6 @@ from dwigeom.io.reading import lesion_of, load_any
 from dwigeom.io.sidecars import check_tables_are_free
 from dwigeom.io.transforms import is_sheared
 from dwigeom.models.registration.base import network_flows
-from dwigeom.models.registration.steerable import Steerable
 from dwigeom.pairwise.checks import doubts, lack_of_brain
 from dwigeom.pairwise.schedule import Alignment, align
 from dwigeom.signal import smooth
@@ -275,8 +274,8 @@ def register(
     device = choose_device(device)
     network = models.load(model) if isinstance(model, str | os.PathLike) else model
     if not isinstance(network, models.RegistrationNetwork | None):
-        raise InputError(f"{network.name} {network.job}, and cannot register them")
-    if whole_flow and (refine or not isinstance(network, Steerable)):
+        raise InputError(f"{network.name} is not a network that registers scans")
+    if whole_flow and (refine or not (network and network.has_whole_flow)):
         raise InputError("only a steerable model has a flow on Ω, and refining it keeps none")
     given = [x if isinstance(x, Scan | Image) else load_any(x) for x in (moving, fixed)]
     if network is not None and (images := [x.name for x in given if isinstance(x, Image)]):

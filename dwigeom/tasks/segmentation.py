@@ -22,8 +22,8 @@ from dwigeom.io.coherence import with_sound_table
 from dwigeom.io.errors import refuse_doubtful
 from dwigeom.io.reading import lesion_of
 from dwigeom.models import SegmentationNetwork
-from dwigeom.models.local import describe, network_scan
 from dwigeom.models.segmentation.unet import StructureNetwork
+from dwigeom.models.voxelwise import describe, network_scan
 from dwigeom.pairwise.checks import lack_of_brain
 from dwigeom.pairwise.upright import upright
 from dwigeom.signal import smooth
@@ -115,7 +115,7 @@ def _classes(network: SegmentationNetwork, scan: Scan, device: torch.device) -> 
     """Give every voxel of the mask one of the network's classes."""
     seen = network_scan(network, scan, device)
     samples = network.features(seen)
-    near = torch.nn.functional.max_pool3d((samples.rows > 0)[None].float(), 3, 1, 1)[0] > 0
+    near = torch.nn.functional.max_pool3d((samples.index > 0)[None].float(), 3, 1, 1)[0] > 0
     dense = network.predict(samples, near)
     shares = _at_voxels(dense, Grid(dense.shape, seen.affine), scan, blur=0.5)
     return {"labels": (shares.argmax(1) + 1).byte(), "probabilities": shares}
@@ -137,7 +137,7 @@ def _structures(network: StructureNetwork, scan: Scan) -> dict[str, Tensor]:
     """Find the brain within the mask of an upright scan, and give its voxels their structures."""
     grid = network.grid(scan)
     samples = network.features(network.resampled(scan, grid))
-    shares = _at_voxels(network.predict(samples, samples.rows > 0), grid, scan, blur=0.65)
+    shares = _at_voxels(network.predict(samples, samples.index > 0), grid, scan, blur=0.65)
 
     # Beyond the network's grid all classes are equally likely, and nothing is brain.
     is_brain = (shares[:, 0] < 0.5) & (shares.amax(1) > shares.amin(1))
@@ -187,7 +187,7 @@ def segment(
     device = choose_device(device)
     network = models.load(model) if isinstance(model, str | os.PathLike) else model
     if not isinstance(network, SegmentationNetwork):
-        raise InputError(f"{network.name} {network.job}, and cannot segment one")
+        raise InputError(f"{network.name} is not a network that segments scans")
     network = deepcopy(network).to(device).eval()
     given = with_sound_table(scan) if isinstance(scan, Scan) else load(scan)
 

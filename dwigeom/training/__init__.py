@@ -1,5 +1,5 @@
-"""The training engine: `recipe.py` → examples → `loop.py` → `checkpoints.py`.
+"""The training engine. It knows a model, its data and its loss only through `task.Task`.
 
-The examples are pairs (`examples.py`, cached by `prepared.py`), windows of labelled scans
-(`windows.py`), or windows simulated afresh (`fresh.py`). `tasks/training.py` runs it all.
+`recipe.py` says what to train, `sources.py` opens its cohort, and a task turns that into
+`examples/`. `loop.py` takes the steps, and `checkpoints.py` keeps the run's folder.
 """

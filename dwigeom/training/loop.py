@@ -1,52 +1,50 @@
-"""The training loop: the same on a CPU, one GPU or many, and for every model."""
+"""The training loop: the same on a CPU, one GPU or many, and for every task."""
 
 import math
 import time
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Iterator
 from contextlib import nullcontext
+from datetime import timedelta
 from itertools import groupby
-from typing import TYPE_CHECKING, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from dwigeom.models import Network
-from dwigeom.nn import FieldNorm
 from dwigeom.training.checkpoints import State
-from dwigeom.training.feeding import Limit, Make, fed
+from dwigeom.training.examples import Examples, Shuffled, Split
 from dwigeom.training.muon import Muon
+from dwigeom.training.prefetch import prefetched
 from dwigeom.training.recipe import Training
 from dwigeom.training.signals import put_off
+from dwigeom.training.task import Task
 
-if TYPE_CHECKING:
-    from accelerate import Accelerator
-
-Judge = Callable[[int, list[Tensor]], Tensor]  # from an example and its number; lower is better
 _UNREAD = 20  # steps whose losses wait on a GPU, which must catch up whenever one is read
-
-
-class Examples(Protocol):
-    """The arguments of `model.loss`, by number: `epoch` to train on, `held_out` to validate."""
-
-    epoch: int
-    held_out: int
-    limit: Limit
-
-    def train(self, index: int) -> tuple[Tensor, ...]: ...
-
-    def validation(self, index: int) -> tuple[Tensor, ...]: ...
 
 
 class _Objective(nn.Module):
     """Gradients are shared between processes only for what is computed in a `forward`."""
 
-    def __init__(self, model: Network) -> None:
+    def __init__(self, task: Task) -> None:
         super().__init__()
-        self.model = model
+        self.model, self.task = task.model, task
 
     def forward(self, *example: Tensor) -> Tensor:
-        return self.model.loss(*example)
+        return self.task.loss(*example)
+
+
+def accelerate() -> Any:
+    """Return the `Accelerator`, which knows the device and the other processes."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")  # about a bar that is not used
+        from accelerate import Accelerator, InitProcessGroupKwargs  # takes seconds to import
+    # Processes wait for each other while a cohort is prepared, which can take hours.
+    patience = InitProcessGroupKwargs(timeout=timedelta(days=1))
+    return Accelerator(
+        cpu=not torch.cuda.is_available(), mixed_precision="no", kwargs_handlers=[patience]
+    )
 
 
 def make_optimiser(model: nn.Module, training: Training) -> torch.optim.Optimizer:
@@ -67,32 +65,25 @@ def make_optimiser(model: nn.Module, training: Training) -> torch.optim.Optimize
 
 
 class Trainer:
-    """The steps and the validations of one run.
+    """The steps and the validations of one run."""
 
-    A `judge` scores the validation examples in place of the model's own loss.
-    """
+    def __init__(self, state: State, task: Task, accelerator: Any) -> None:
+        self.state, self.task, self.accelerator = state, task, accelerator
+        self.training, self.like = task.recipe.training, task.model.like
+        self.examples, self.held_out = self._examples("train"), self._examples("validation")
+        state.facts = {"ranges": self.examples.ranges} if self.examples.ranges else {}
+        self.objective, self.optimiser = accelerator.prepare(_Objective(task), state.optimiser)
 
-    def __init__(
-        self,
-        state: State,
-        examples: Examples,
-        training: Training,
-        accelerator: "Accelerator",
-        judge: Judge | None = None,
-    ) -> None:
-        self.state, self.examples, self.training = state, examples, training
-        self.accelerator, self.judge = accelerator, judge
-        self.objective, self.optimiser = accelerator.prepare(
-            _Objective(state.model), state.optimiser
-        )
-        self.like = next(state.model.parameters())
+    def _examples(self, split: Split) -> Examples:
+        dataset = self.task.examples(split)
+        return dataset if isinstance(dataset, Examples) else Shuffled(dataset, self.training.seed)
 
-    def _own(self, indices: range) -> range:
+    def _own(self, first: int, last: int) -> range:
         """Deal examples out to the processes."""
-        return indices[self.accelerator.process_index :: self.accelerator.num_processes]
+        return range(first + self.accelerator.process_index, last, self.accelerator.num_processes)
 
-    def _fed(self, make: Make, indices: range) -> Iterator[list[Tensor]]:
-        return fed(make, indices, self.like, self.examples.limit)
+    def _rate(self, step: int) -> float:
+        return self.training.rate(step / (len(self.examples) / self.training.batch))
 
     def steps(self, first: int, last: int) -> Iterator[Tensor]:
         """Take the steps after `first`, up to `last`. No value is read back from the device.
@@ -100,61 +91,62 @@ class Trainer:
         Each yields this process's part of the batch's mean loss, and the length of the gradient.
         """
         model, training, batch = self.state.model, self.training, self.training.batch
-        examples = self._fed(self.examples.train, self._own(range(first * batch, last * batch)))
+        examples = prefetched(self.examples, self._own(first * batch, last * batch), self.like)
         for step in range(first, last):
-            epochs_done = step / (self.examples.epoch / batch)
             model.train()
-            if (training.freeze_norms or math.inf) * self.examples.epoch < (step + 1) * batch:
+            if (training.freeze_norms or math.inf) * len(self.examples) < (step + 1) * batch:
                 _freeze_norms(model)
-            loss = self._accumulate(self._own(range(step * batch, (step + 1) * batch)), examples)
+            loss = self._accumulate(self._own(step * batch, (step + 1) * batch), examples)
             norm = nn.utils.clip_grad_norm_(model.parameters(), training.clip or math.inf)
             for group in self.optimiser.param_groups:
-                group["lr"] = group["share"] * training.rate(epochs_done)
+                group["lr"] = group["share"] * self._rate(step)
             self.optimiser.step()
             self.optimiser.zero_grad()
             yield torch.stack([loss, norm.to(loss)])
 
     def _accumulate(self, share: range, examples: Iterator[list[Tensor]]) -> Tensor:
-        """Leave the gradient of a batch's mean loss in the parameters, one example at a time."""
-        accelerator, training = self.accelerator, self.training
+        """Leave the gradient of a batch's mean loss in the parameters, one example at a time.
+
+        Each example starts from the same running statistics, and the results are averaged. Like
+        the gradient, they then do not depend on the number of processes.
+        """
+        accelerator, training, total = self.accelerator, self.training, self.like.new_zeros(())
         buffers = list(self.objective.buffers()) if training.batch > 1 else []
-        statistics, total = _RunningStatistics(buffers), self.like.new_zeros(())
-        for index in share:
-            torch.manual_seed(hash((training.seed, index)))
+        statistics = [(buffer, buffer.clone(), torch.zeros_like(buffer)) for buffer in buffers]
+        for number in share:
+            torch.manual_seed(hash((training.seed, number)))
             # The processes need to average their gradients only once, after their last examples.
-            with nullcontext() if index == share[-1] else accelerator.no_sync(self.objective):
+            with nullcontext() if number == share[-1] else accelerator.no_sync(self.objective):
                 loss = self.objective(*next(examples))
                 accelerator.backward(loss * training.gain / len(share))
             total += loss.detach()
-            statistics.collect_and_rewind()
-        statistics.average(training.batch, accelerator)
+            for buffer, start, summed in statistics:
+                summed += buffer
+                buffer.copy_(start)
+        for buffer, _, summed in statistics:
+            buffer.copy_(accelerator.reduce(summed, "sum") / training.batch)
         return total / training.batch
 
     @torch.no_grad()
     def validation_loss(self, count: int) -> float:
         """Return the mean over the first `count` validation examples."""
-        model, total, own = (
-            self.state.model.eval(),
-            self.like.new_zeros(()),
-            self._own(range(count)),
-        )
-        for index, example in zip(own, self._fed(self.examples.validation, own), strict=True):
-            total += self.judge(index, example) if self.judge else model.loss(*example)
+        self.state.model.eval()
+        total, own = self.like.new_zeros(()), self._own(0, count)
+        for number, example in zip(own, prefetched(self.held_out, own, self.like), strict=True):
+            total += self.task.validation_loss(number, *example)
         return float(self.accelerator.reduce(total, "sum")) / count
 
-    def fit(self, progress: bool) -> None:
+    def fit(self) -> None:
         """Train from wherever the state stands to the end, saving it at each validation.
 
         SIGTERM and SIGUSR1 take effect once the step in hand is done and saved. Several GPUs must
         agree to stop, which they do when they next read their losses.
         """
-        state, (every, last) = self.state, self.training.steps(self.examples.epoch)
+        state, (every, last) = self.state, self.training.steps(len(self.examples))
         self.start = time.perf_counter() - state.seconds
         if not state.log:
             self._validate()
-        bar = tqdm(
-            desc="training", total=last, initial=state.step, disable=not progress, unit="step"
-        )
+        bar = tqdm(desc="training", total=last, initial=state.step, disable=not self.task.progress)
         with bar:
             while state.step < last:  # again only if the program's own handler lets it go on
                 with put_off() as signals:
@@ -195,15 +187,13 @@ class Trainer:
         return int(gathered[:, -1, 0].max())
 
     def _validate(self) -> None:
-        state, loss = self.state, self.validation_loss(self.examples.held_out)
+        state, loss = self.state, self.validation_loss(len(self.held_out))
         self._require_finite(loss, "validation loss")
         row = {
             "step": state.step,
             "train_loss": sum(state.losses) / len(state.losses) if state.losses else None,
             "validation_loss": loss,
-            "learning_rate": self.training.rate(
-                state.step / (self.examples.epoch / self.training.batch)
-            ),
+            "learning_rate": self._rate(state.step),
             "seconds": round(time.perf_counter() - self.start, 1),
         }
         state.record(row)
@@ -227,27 +217,5 @@ class Trainer:
 def _freeze_norms(model: nn.Module) -> None:
     """Make the norms use their running statistics, as they will on a whole scan."""
     for module in model.modules():
-        if isinstance(module, FieldNorm | nn.BatchNorm1d | nn.BatchNorm3d):
+        if hasattr(module, "momentum"):
             module.eval()
-
-
-class _RunningStatistics:
-    """A model's buffers, such as the running means of its norms, over one batch.
-
-    Each example starts from the same values, and the results are averaged. Like the gradient,
-    they then do not depend on the number of processes.
-    """
-
-    def __init__(self, buffers: list[Tensor]) -> None:
-        self.buffers = buffers
-        self.starts = [buffer.clone() for buffer in self.buffers]
-        self.sums = [torch.zeros_like(buffer) for buffer in self.buffers]
-
-    def collect_and_rewind(self) -> None:
-        for buffer, start, summed in zip(self.buffers, self.starts, self.sums, strict=True):
-            summed += buffer
-            buffer.copy_(start)
-
-    def average(self, count: int, accelerator: "Accelerator") -> None:
-        for buffer, summed in zip(self.buffers, self.sums, strict=True):
-            buffer.copy_(accelerator.reduce(summed, "sum") / count)

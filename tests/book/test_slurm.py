@@ -13,9 +13,9 @@ from dwigeom.models.storage import read_tensors
 
 SCRIPT = Path(__file__).parents[2] / "book/practice/train.sbatch"
 RECIPE = """
-format = 1
+format = 2
 model = {name = "voxelmorph", channels = [4, 6], voxel_size = 8.0}
-data = {source = "simulated", train = 1, validation = 1, test = 0}
+data = {source = "drawn", train = 1, validation = 1, test = 0}
 training = {epochs = 150, learning_rate = 1e-3, validate_every = 20}
 """
 STAND_INS = {

@@ -3,9 +3,8 @@ import tomllib
 import pytest
 
 from dwigeom.cli import main
-from dwigeom.tasks import Recipe, load_recipe
-from dwigeom.training.recipe import shipped_recipes
-from tests.released.surface import unbuilt
+from dwigeom.tasks import load_recipe
+from dwigeom.training.profiles import shipped_recipes
 
 
 @pytest.fixture
@@ -28,11 +27,9 @@ def test_the_names_are_listed(capsys):
 
 
 @pytest.mark.parametrize("name", shipped_recipes())
-def test_a_printed_recipe_reads_back_the_same(name, printed, monkeypatch):
+def test_a_printed_recipe_reads_back_the_same(name, printed):
     copy = printed(name)
     assert "base" not in tomllib.loads(copy.read_text("utf-8"))
-    if name.startswith("escnn"):
-        monkeypatch.setattr(Recipe, "build", unbuilt)
     assert load_recipe(copy) == load_recipe(name)
 
 

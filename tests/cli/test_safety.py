@@ -96,13 +96,12 @@ ThreadPoolExecutor().submit(save_image, sys.argv[1], values, np.eye(4)).result()
 
 def test_two_processes_share_the_cache(tmp_path):
     code = """
-import sys, torch
-from dwigeom import datasets
-from dwigeom.training.prepared import Prepared
+from dwigeom import tasks
 
-cohort = datasets.simulated_cohort(train=1, validation=0, test=0, voxel_size=8)
+recipe = tasks.load_recipe("voxelmorph-quick")
+task = tasks.open_task(recipe.changed(model={"voxel_size": 8}, data={"source": "drawn"}))
 print(flush=True), input()
-print(Prepared(cohort, 8, None, torch.device("cpu"))[cohort.train[0]].data.sum())
+print(task.prepared.scan(task.cohort.train[0]).data.sum())
 """
     options = {"env": {**os.environ, "DWIGEOM_CACHE": str(tmp_path)}, "text": True}
     children = [

@@ -9,8 +9,9 @@ from torch.utils._pytree import tree_leaves
 
 from dwigeom import InputError, models
 from dwigeom.geometry import Grid, sample
-from dwigeom.models.storage import SHIPPED
-from dwigeom.training.recipe import load_recipe, parse_recipe
+from dwigeom.models.catalogue import SHIPPED
+from dwigeom.tasks import load_recipe
+from dwigeom.training.recipe import parse_recipe
 
 UNETS, FIBRES = ("unet", "tensor-unet"), models.names("fibres")
 
@@ -47,11 +48,11 @@ def test_every_model_follows_its_device_and_dtype(name, brain):
 
 
 @pytest.mark.parametrize("name", [*models.names("segmentation"), "se3-small-shipped", *FIBRES])
-def test_every_local_network_follows_its_device_and_dtype(name, brain):
+def test_every_voxelwise_network_follows_its_device_and_dtype(name, brain):
     model = load_recipe(name).build().to("meta", torch.float64)
     corners = torch.zeros(2, 3, dtype=torch.long, device="meta")
     with OneDevice():
-        x = model.features(brain.scan).windows(corners, [2 * model.reach + 1] * 3)
+        x = model.features(brain.scan).windows(corners, [2 * model.margin + 1] * 3)
         answers = x.new_ones(2, 1, 1, 1, 3) if name in FIBRES else corners.new_ones(2, 1, 1, 1)
         loss = model.loss(x, answers)
         loss.backward()
@@ -94,11 +95,11 @@ def test_saving_then_loading_is_the_identity(saved):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 2}, "newer dwigeom"),
+        ({"format": 3}, "newer dwigeom"),
         ({"kind": "checkpoint"}, "not a weights file"),
-        ({"model": "other"}, "not a model"),
+        ({"model": "other"}, "other is not ours"),
         ({"options": {"channels": [4096] * 8}}, "does not describe"),
-        ({"options": {"channels": "many"}}, "must be a list"),
+        ({"options": {"channels": "many"}}, "channels must be a valid array"),
     ],
 )
 def test_a_wrong_header_is_named(saved, change, message):
@@ -120,7 +121,7 @@ def test_other_files_are_refused(saved):
     for wrong in (path, path.with_suffix(".pt")):
         with pytest.raises(InputError, match="damaged, or is not"):
             models.load(wrong)
-    with pytest.raises(InputError, match="shipped models are voxelmorph"):
+    with pytest.raises(InputError, match=r"shipped models are .*voxelmorph"):
         models.load("voxelmorf")
 
 

@@ -13,7 +13,6 @@ import re
 import shutil
 import sys
 import tempfile
-from dataclasses import asdict
 from importlib import import_module
 from pathlib import Path
 from unittest import mock
@@ -23,12 +22,11 @@ import numpy as np
 
 import dwigeom
 from dwigeom import datasets, models, tasks
-from dwigeom.training.recipe import shipped_recipes
 from tests.released import surface
 
 ROOT = Path(dwigeom.__file__).parents[1]
 WEIGHTS = ("steerable", "se3-small", "pq-tensor-field")  # the shipped ones that are small
-RECIPE = """format = 1
+RECIPE = """format = 2
 
 [model]
 name = "voxelmorph"
@@ -36,7 +34,7 @@ channels = [4, 6]
 voxel_size = 8.0
 
 [data]
-source = "simulated"
+source = "drawn"
 train = 2
 validation = 1
 test = 1
@@ -83,10 +81,6 @@ def record_surface(folder):
     write(folder / "names.json", names)
     (folder / "all.txt").write_text("\n".join(sorted(public)) + "\n")
     write(folder / "flags.json", surface.flags())
-    write(folder / "models.json", {name: surface.model_options(name) for name in models.names()})
-    recipes = shipped_recipes()
-    with mock.patch.object(tasks.Recipe, "build", surface.unbuilt):
-        write(folder / "recipes.json", {name: asdict(tasks.load_recipe(name)) for name in recipes})
 
 
 def record_files(folder, scratch):
@@ -110,7 +104,7 @@ def record_files(folder, scratch):
     shapes = {}
     for path in (ROOT / "dwigeom/models/weights").iterdir():
         model = models.load(path)
-        tensors = {key: list(value.shape) for key, value in model.state_dict().items()}
+        tensors = {key: list(value.shape) for key, value in model.unwrapped.state_dict().items()}
         shapes[path.stem] = {"options": model.options, "shapes": tensors}
     write(folder / "shipped.json", shapes)
 

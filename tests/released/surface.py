@@ -5,7 +5,6 @@ import dataclasses
 import inspect
 import pkgutil
 from importlib import import_module
-from types import SimpleNamespace
 
 import torch
 
@@ -13,8 +12,6 @@ import dwigeom
 from dwigeom import datasets, models
 from dwigeom.cli.arguments import build_parser
 from dwigeom.geometry import Grid
-from dwigeom.io.settings import check_settings
-from dwigeom.models.catalogue import _MODELS
 
 
 def arguments(function):
@@ -73,19 +70,6 @@ def flags():
                     "choices": action.choices and list(action.choices),
                 }
     return found
-
-
-def model_options(name, **given):
-    """Return all the options of a model. Nothing is built, so this needs no escnn."""
-    kind, preset = _MODELS[name]
-    return check_settings(kind, preset | given)
-
-
-def unbuilt(recipe):
-    """Stand in for `Recipe.build`, likewise."""
-    options = dict(recipe.model)
-    name = options.pop("name")
-    return SimpleNamespace(name=name, options=model_options(name, **options))
 
 
 def answer(model):

@@ -148,7 +148,7 @@ def test_mrregister_gets_a_row_and_is_run_once(home, mrtrix, monkeypatch):
     options = {"baselines": False, "mrregister": True, "limit": 1}
     network, peer = dwigeom.evaluate(home / "run", **options)
     assert peer["method"] == "mrregister" and peer["fa_corr"] > network["fa_corr"]
-    monkeypatch.setattr("dwigeom.tasks.comparison.mrregister", None)
+    monkeypatch.setattr("dwigeom.tasks.learning.comparison.mrregister", None)
     assert dwigeom.evaluate(home / "run", **options)[1] == peer
 
 

@@ -9,16 +9,15 @@ from torch.testing import assert_close
 import dwigeom
 from dwigeom import InputError, datasets, geometry, models, tasks
 from dwigeom.cli import main
-from dwigeom.datasets.painted import painted_cohort
+from dwigeom.datasets.partial_labels import partly_labelled_cohort
 from dwigeom.datasets.simulation.varied import varied_brain
 from dwigeom.io import load_image, save_image
 from dwigeom.training import checkpoints
-from dwigeom.training.windows import Windows
 
 RECIPE = """
-format = 1
+format = 2
 model = {name = "se3-small", widths = [4, 4, 8], group = "cube", voxel_size = 5, standardise = true}
-data = {source = "simulated", train = 1, validation = 1, test = 1}
+data = {source = "drawn", train = 1, validation = 1, test = 1}
 training = {epochs = 3, examples = 25, windows = 6, crop = 5, learning_rate = 2e-2}
 """
 
@@ -67,10 +66,10 @@ def test_an_interrupted_run_resumes_to_the_same_weights(home, trained, tmp_path,
 
 def test_thinning_keeps_so_many_voxels_of_each_class(home):
     recipe = tasks.load_recipe(home / "recipe.toml")
-    recipe = replace(recipe, data=replace(recipe.data, voxels=(3, 4, 5, 6)))
-    examples = Windows(tasks.open_cohort(recipe), recipe.build(), recipe, False)
-    assert examples.training[0].answers.flatten().bincount()[1:].tolist() == [3, 4, 5, 6]
-    assert len(examples.held[0].centres) > 1000
+    task = tasks.open_task(recipe.changed(data={"voxels": (3, 4, 5, 6)}))
+    training, held = (task.examples(split).subjects[0] for split in ("train", "validation"))
+    assert training.target.flatten().bincount()[1:].tolist() == [3, 4, 5, 6]
+    assert len(held.centres) > 1000
 
 
 @pytest.mark.parametrize("order", [[[1, -1], [2, 1], [0, 1]], [[0, -1], [2, -1], [1, 1]]])
@@ -138,25 +137,25 @@ def test_a_wrong_command_is_named_and_writes_nothing(
     assert message in capsys.readouterr().err and not list(tmp_path.iterdir())
 
 
-def test_a_few_painted_slices_teach_the_rest_of_the_scan(home, brain, tmp_path):
+def test_a_few_sparse_slices_teach_the_rest_of_the_scan(home, brain, tmp_path):
     names = np.array([0, 7, 0, 2, 5], np.int16)  # the user's own numbers
-    painted = names[brain.tissue] * (np.arange(brain.tissue.shape[2]) % 5 == 0)
-    save_image(tmp_path / "painted.nii.gz", painted, brain.scan.affine)
-    dwi, labels = home / "dwi.nii.gz", tmp_path / "painted.nii.gz"
+    sparse = names[brain.tissue] * (np.arange(brain.tissue.shape[2]) % 5 == 0)
+    save_image(tmp_path / "sparse.nii.gz", sparse, brain.scan.affine)
+    dwi, labels = home / "dwi.nii.gz", tmp_path / "sparse.nii.gz"
     assert (
         run("train", home / "recipe.toml", "--data", dwi, "--labels", labels, "-o", tmp_path, "-q")
         == 0
     )
     found = dwigeom.segment(dwi, model=tmp_path)
-    unseen = (painted == 0) & (found.labels > 0) & (names[brain.tissue] > 0)
+    unseen = (sparse == 0) & (found.labels > 0) & (names[brain.tissue] > 0)
     assert (found.labels == names[brain.tissue])[unseen].mean() > 0.75 and len(found.classes) == 7
     with pytest.raises(InputError, match="trained on one scan"):
         dwigeom.evaluate(tmp_path)
 
-    cohort = painted_cohort(brain.scan, painted)
+    cohort = partly_labelled_cohort(brain.scan, sparse)
     training, validation = (cohort[name].tissue for name in (*cohort.train, *cohort.validation))
-    assert np.array_equal(training + validation, painted)
-    assert 0.1 < (validation > 0).sum() / (painted > 0).sum() < 0.25
+    assert np.array_equal(training + validation, sparse)
+    assert 0.1 < (validation > 0).sum() / (sparse > 0).sum() < 0.25
 
 
 def test_unusable_labels_and_models_are_named(home, brain, trained, tmp_path):

@@ -4,7 +4,6 @@ import os
 import signal
 import sys
 import threading
-from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -16,17 +15,17 @@ from dwigeom import InputError, models
 from dwigeom.models.grids import network_grid, onto_grid
 from dwigeom.nn.unet import Convolution
 from dwigeom.tasks import load_recipe
-from dwigeom.training import feeding, loop
+from dwigeom.training import loop, prefetch
 from dwigeom.training.checkpoints import State
-from dwigeom.training.feeding import fed
+from dwigeom.training.prefetch import prefetched
 
 
 def trainer_of(recipe, model, example, folder=Path()):
-    examples = SimpleNamespace(epoch=10, held_out=1, limit="device")
-    examples.train = examples.validation = lambda _: example
+    task = SimpleNamespace(model=model, recipe=recipe, progress=False)
+    task.examples, task.loss = lambda _: [example] * 10, lambda *x: model.loss(*x)
     state = State(folder, {}, model, loop.make_optimiser(model, recipe.training))
     accelerator = Accelerator(cpu=True, device_placement=False)
-    return loop.Trainer(state, examples, recipe.training, accelerator)
+    return loop.Trainer(state, task, accelerator)
 
 
 @pytest.mark.parametrize(
@@ -58,7 +57,7 @@ def test_losses_that_are_read_late_still_name_the_step_that_failed(tmp_path, mon
     monkeypatch.setattr(trainer, "steps", lambda *_: values)
     monkeypatch.setattr(trainer, "validation_loss", lambda _: 1.0)
     with pytest.raises(FloatingPointError, match=r"loss is not finite at step 27;.* keeps step 0"):
-        trainer.fit(progress=False)
+        trainer.fit()
     assert len(list(values)) == 98 - 40
 
 
@@ -74,7 +73,9 @@ def test_examples_are_made_ahead_and_arrive_in_order():
             raise InputError("damaged")
         return torch.tensor(index).half(), torch.tensor(index)
 
-    examples = fed(make, range(12), torch.zeros((), dtype=torch.float64), limit="disk")
+    examples = prefetched(
+        SimpleNamespace(draw=make, bottleneck="disk"), range(12), torch.zeros(()).double()
+    )
     for index in range(9):
         value, label = next(examples)
         assert value == label == index and (value.dtype, label.dtype) == (torch.double, torch.long)
@@ -88,7 +89,7 @@ def test_simulated_examples_come_from_processes_that_outlast_a_stop():
         os.kill(os.getpid(), signal.SIGTERM)
         return torch.tensor(index), torch.tensor(os.getpid())
 
-    indices, makers = zip(*feeding._from_processes(make, range(3, 40)), strict=True)
+    indices, makers = zip(*prefetch._from_processes(make, range(3, 40)), strict=True)
     assert list(indices) == list(range(3, 40)) and os.getpid() not in makers
 
 
@@ -99,9 +100,8 @@ def test_mixed_precision_keeps_the_gradient_of_trained_weights(name, brain, twin
     pair = [trained.features(onto_grid(x.scan, grid, torch.eye(4))) for x in (twin, brain)]
 
     def gradient(mixed, dtype=torch.float32):
-        options = {"model": recipe.model | {"passes": 1}}
-        model = replace(recipe, training=replace(recipe.training, mixed=mixed), **options).build()
-        model.load_state_dict(trained.state_dict())
+        model = recipe.changed(training={"mixed": mixed}).build().unwrapped
+        model.load_state_dict(trained.unwrapped.state_dict())
         model.to(dtype).loss(*(x.to(dtype) for x in pair)).backward()
         return torch.cat([p.grad.flatten().float() for p in model.parameters() if p.numel()])
 
@@ -125,4 +125,4 @@ def test_a_thin_volume_keeps_its_exact_gradient_in_mixed_precision(shape, stride
 def test_mixed_precision_is_refused_where_it_is_untested():
     recipe = load_recipe("se3-small-quick")
     with pytest.raises(InputError, match=r"training\.mixed is for registration"):
-        load_recipe(replace(recipe, training=replace(recipe.training, mixed=True)))
+        recipe.changed(training={"mixed": True}).build()

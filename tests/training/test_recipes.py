@@ -2,10 +2,11 @@ from dataclasses import asdict, replace
 
 import pytest
 
-from dwigeom import InputError, InputWarning, models, viz
+from dwigeom import InputError, models, viz
+from dwigeom.datasets.cohort import shrunk
 from dwigeom.tasks import load_recipe, run_folder
-from dwigeom.training.examples import shrunk
-from dwigeom.training.recipe import Training, recipe_text, shipped_recipes
+from dwigeom.training.profiles import recipe_text, shipped_recipes
+from dwigeom.training.recipe import Training
 
 TEXT = recipe_text("voxelmorph-quick")
 
@@ -27,8 +28,8 @@ def test_the_profile_chooses_the_recipe(name, monkeypatch):
     assert not full.data.shape or 4 * coarse.data.shape[1] == full.data.shape[1]
     monkeypatch.setenv("DWIGEOM_PROFILE", "gpu")
     gpu = load_recipe(name)
-    assert gpu.model["name"] == name and gpu.data.source in ("people", "visits")
-    assert gpu.data.source != "visits" or gpu.data.scans is None
+    assert gpu.model["name"] == name and gpu.data.source == "people"
+    assert gpu.data.scanner == "fixed" or gpu.data.scans is None
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -37,11 +38,10 @@ def test_a_recipe_saved_on_windows(tmp_path, encoding):
     assert load_recipe(tmp_path / "r.toml") == load_recipe("voxelmorph-quick")
 
 
-def test_letters_lost_to_a_code_page_are_reported(tmp_path):
-    text = 'format = 1\nbase = "lesion-cnn-quick"\nmodel.classes = ["weiß", "Läsion"]'
+def test_a_recipe_saved_in_a_code_page(tmp_path):
+    text = 'format = 2\nbase = "lesion-cnn-quick"\nmodel.classes = ["weiße Substanz", "Läsion"]'
     (tmp_path / "r.toml").write_text(text, "cp1252")
-    with pytest.warns(InputWarning, match="save it as UTF-8"):
-        load_recipe(tmp_path / "r.toml")
+    assert load_recipe(tmp_path / "r.toml").model["classes"] == ("weiße Substanz", "Läsion")
 
 
 @pytest.mark.parametrize(
@@ -49,16 +49,16 @@ def test_letters_lost_to_a_code_page_are_reported(tmp_path):
     [
         ("learning_rate", "learning_rat", "training.learning_rat is not .* mean learning_rate"),
         ("epochs =", "# epochs =", "training.epochs is missing"),
-        ("epochs =", "epochs = 0 #", "epochs must be at least 1"),
-        ("epochs =", "epochs = true #", "epochs must be a whole number"),
+        ("epochs =", "epochs = 0 #", "epochs must be greater than or equal to 1, not 0"),
+        ("epochs =", "epochs = true #", "epochs must be a valid integer"),
         ("learning_rate =", "learning_rate = nan #", "a finite number"),
-        ('"cosine"', '"linear"', "one of 'constant', 'cosine'"),
+        ('"cosine"', '"linear"', "'constant' or 'cosine'"),
         ('"voxelmorph"', '"absent"', "'absent' is not a model"),
         ("channels = [", "channels = [-1,", "channels must be"),
         ("voxel_size", "voxelsize", "model.voxelsize is not"),
-        ("[data]", "[data]\nshape = [64, 80]", "three sizes"),
-        ("format = 1", "format = 2", "newer dwigeom"),
-        ("format = 1", "", "format must be"),
+        ("[data]", "[data]\nshape = [64, 80]", "shape must have at least 3"),
+        ("format = 2", "format = 3", "newer dwigeom"),
+        ("format = 2", "", "format must be"),
         ("name =", "# name =", "model.name is missing"),
         ("[data]", "[data", "not valid TOML"),
     ],
@@ -71,7 +71,7 @@ def test_a_wrong_recipe_is_named(tmp_path, old, new, message):
 
 def write(path, text):
     path.parent.mkdir(exist_ok=True)
-    path.write_text(f"format = 1\n{text}")
+    path.write_text(f"format = 2\n{text}")
     return path
 
 
@@ -88,34 +88,38 @@ def test_each_base_is_found_from_its_own_file_and_changed_key_by_key(tmp_path):
 @pytest.mark.parametrize(
     ("base", "message"),
     [
-        ('"mvc-quik"', r"r\.toml: its base is unknown: .* are mvc-quick"),
-        ('"mvc"', "its base is unknown"),  # or the file's meaning would depend on the profile
-        pytest.param(f'"{"x" * 5000}"', "its base is unknown", id="long"),
-        ('""', "base must be"),
-        ('["mvc-quick"]', "base must be"),
+        ('"mvc-quik"', r"r\.toml: its base: .* are mvc-quick"),
+        ('"mvc"', "its base: .* no such file"),  # or the file's meaning would depend on the profile
+        pytest.param(f'"{"x" * 5000}"', "its base: .* no such file", id="long"),
+        ('""', "base: must be"),
+        ('["mvc-quick"]', "base: must be"),
         ('"r.toml"', "form a cycle"),
-        ('"lab/back.toml"', r"form a cycle: .*r\.toml → .*back\.toml → .*r\.toml"),
-        ('"lab/wrong.toml"', r"r\.toml \(based on .*wrong\.toml, mvc-quick\): training.epoch is"),
-        ('"lab/newer.toml"', r"newer\.toml: has format 2"),
+        ('"lab/back.toml"', r"r\.toml: its base: .*back\.toml: .* form a cycle"),
+        ('"lab/wrong.toml"', r"r\.toml: training.epoch is"),
+        ('"lab/newer.toml"', r"newer\.toml: has format 3"),
     ],
 )
 def test_a_wrong_base_is_named(tmp_path, base, message):
     write(tmp_path / "lab/back.toml", 'base = "../r.toml"')
     write(tmp_path / "lab/wrong.toml", 'base = "mvc-quick"\ntraining.epoch = 1')
-    (tmp_path / "lab/newer.toml").write_text("format = 2")
+    (tmp_path / "lab/newer.toml").write_text("format = 3")
     with pytest.raises(InputError, match=message):
         load_recipe(write(tmp_path / "r.toml", f"base = {base}"))
 
 
-def test_any_shipped_file_adds_names_but_may_not_repeat_one(tmp_path, monkeypatch):
-    expected = load_recipe("voxelmorph-quick")
-    monkeypatch.setattr("dwigeom.training.recipe.SHIPPED", tmp_path)
-    write(tmp_path / "a.toml", '[new-quick]\nbase = "lab/r.toml"')
-    write(tmp_path / "lab/r.toml", TEXT.removeprefix("format = 1"))
-    assert load_recipe("new-quick") == expected
-    write(tmp_path / "b.toml", "[new-quick]")
-    with pytest.raises(InputError, match="called new-quick too"):
-        load_recipe("new-quick")
+def test_a_recipe_is_all_the_settings_for_its_model_and_its_profile(tmp_path, monkeypatch):
+    monkeypatch.setattr("dwigeom.training.profiles.SHIPPED", tmp_path)
+    write(
+        tmp_path / "paper.toml",
+        """models = ["a", "b"]
+        settings = [
+            {profiles = ["quick", "full"], training = {epochs = 1, batch = 2}},
+            {profiles = ["full"], training.epochs = 9},
+            {profiles = ["full"], models = ["b"], training.batch = 4},
+        ]""",
+    )
+    found = {name: tuple(x["training"].values()) for name, x in shipped_recipes().items()}
+    assert found == {"a-quick": (1, 2), "b-quick": (1, 2), "a-full": (9, 2), "b-full": (9, 4)}
 
 
 def test_schedules():
@@ -127,11 +131,9 @@ def test_schedules():
 
 @pytest.mark.parametrize("sizes", [(1, 1, 50), (1, 50, 1), (349, 25, 25), (9, 1, 0)])
 def test_shrunk_splits_use_every_subject_once_and_leave_none_empty(sizes):
-    wanted = dict(zip(("train", "validation", "test"), sizes, strict=True))
     for found in range(3, sum(sizes)):
-        counts = shrunk(wanted, found)
-        assert sum(counts.values()) == found
-        assert all((counts[key] > 0) == (wanted[key] > 0) for key in wanted)
+        counts = shrunk(sizes, found)
+        assert sum(counts) == found and [n > 0 for n in counts] == [n > 0 for n in sizes]
 
 
 def test_a_run_is_named_as_its_recipe_and_a_rehearsal_otherwise(monkeypatch, tmp_path):
@@ -154,4 +156,4 @@ def test_a_reduced_recipe_cuts_down_only_grids_widths_and_steps(name):
     for table, keys in sizes.items():
         changed = {key for key, value in reduced[table].items() if value != full[table][key]}
         assert changed and changed <= set(keys.split())
-    assert reduced["data"]["pairs"] == "reference" and reduced["model"].get("passes", 1) == 1
+    assert reduced["data"]["pairs"] == "reference" and "refinement" not in reduced["model"]

@@ -21,13 +21,13 @@ from dwigeom.models.registration.voxelmorph import VoxelMorph
 from dwigeom.models.storage import read_tensors
 from dwigeom.tasks import load_recipe, open_cohort, score_registration
 from dwigeom.training import checkpoints
+from dwigeom.training.examples.prepared import Prepared
 from dwigeom.training.loop import make_optimiser
-from dwigeom.training.prepared import Prepared
 
 RECIPE = """
-format = 1
+format = 2
 model = {name = "voxelmorph", channels = [4, 6], voxel_size = 8.0}
-data = {source = "simulated", train = 3, validation = 1, test = 1, pairs = "any"}
+data = {source = "drawn", train = 3, validation = 1, test = 1, pairs = "any"}
 training = {epochs = 16, learning_rate = 3e-3, batch = 2, schedule = "cosine"}
 """
 
@@ -48,8 +48,7 @@ def run(home):
 
 
 def changed(home, **training):
-    recipe = load_recipe(home / "recipe.toml")
-    return replace(recipe, training=replace(recipe.training, **training))
+    return load_recipe(home / "recipe.toml").changed(training=training)
 
 
 def final(folder):
@@ -90,7 +89,8 @@ def test_frozen_norms_keep_their_statistics_while_the_weights_go_on(home):
 @pytest.mark.parametrize("name", models.names())
 def test_every_quick_recipe_gets_an_optimiser_with_rates_by_fan_in(name):
     recipe = load_recipe(f"{name}-quick")
-    for group in make_optimiser(recipe.build(), recipe.training).param_groups:
+    adam = replace(recipe.training, optimiser="adam")  # Muon's own rates are tested with it
+    for group in make_optimiser(recipe.build(), adam).param_groups:
         for weight in group["params"]:
             wide = recipe.training.fan_in_power and weight.numel() > 10 * len(weight)
             assert group["share"] == pytest.approx(10 / weight[0].numel() if wide else 1)
@@ -262,8 +262,8 @@ def test_an_estimate_counts_the_steps_and_the_disk_of_the_run(home, run, tmp_pat
     monkeypatch.setenv("DWIGEOM_CACHE", str(tmp_path))
     found = tasks.estimate(home / "recipe.toml")
     assert found.steps == run.log[-1]["step"] and min(found.seconds.values()) > 0
-    whole = tasks.prepare(home / "recipe.toml")  # with the reference, which makes five
-    assert found.disk["cache"] == pytest.approx(whole * 4 / 5, rel=0.2)
+    whole = tasks.prepare(home / "recipe.toml")
+    assert found.disk["cache"] == pytest.approx(whole, rel=0.2)
     written = sum(path.stat().st_size for path in run.folder.glob("*.safetensors"))
     assert found.disk["output"] == pytest.approx(written, rel=0.2)
     assert tasks.estimate(home / "recipe.toml").disk["cache"] == 0
@@ -276,7 +276,7 @@ def test_only_a_real_run_needs_a_folder(home, run, capsys, monkeypatch):
     assert main(words) == 2 and "with -o" in capsys.readouterr().err
     assert main([*words, "--prepare", "--jobs", "0"]) == 2
     assert main(["train", "mlp-quick", "--prepare"]) == 2
-    assert "only registration has a cache" in capsys.readouterr().err
+    assert "only registration has one" in capsys.readouterr().err
 
 
 def test_a_loss_that_is_not_finite_stops_and_keeps_the_last_good_step(
@@ -353,16 +353,17 @@ def test_a_folder_of_scans_is_prepared_once_trained_on_and_evaluated(home, tmp_p
     assert (row["subject"], row["error_mm"]) == ("101", None) and 0.2 < row["dice"] < 1
     assert str(tmp_path) not in repr(result.model.provenance)
 
-    prepared = Prepared(replace(cohort, _load=None), 8.0, None, torch.device("cpu"))
-    ours, theirs = prepared["103"], prepared["100"]  # from the cache, as nothing can be loaded
+    prepared = Prepared(cohort, result.model, None)
+    assert prepared.path("103").exists()
+    ours, theirs = prepared.scan("103"), prepared.scan("100")
     assert np.allclose(ours.affine[:3, :3], 8 * np.eye(3))
     assert (ours.mask & theirs.mask).sum() > 0.85 * theirs.mask.sum()
     os.utime(table := tmp_path / "hcp/103/T1w/Diffusion/bvecs", (1, 1))
-    assert prepared.path("103").exists()
+    assert Prepared(cohort, result.model, None).path("103").exists()
     first, second, third = table.read_text().splitlines(keepends=True)
     table.write_text(second + first + third)
     os.utime(table, (1, 1))
-    assert not prepared.path("103").exists()
+    assert not Prepared(cohort, result.model, None).path("103").exists()
     with pytest.warns(InputWarning), pytest.raises(InputError, match="differs in its contents"):
         train(recipe, tmp_path / "run", data=tmp_path / "hcp")
     junk = datasets.simulate(9, voxel_size=7.0)

@@ -1,16 +1,18 @@
 """fODF registration by manifold-valued convolutions (Bouza, Yang and Vemuri)."""
 
-from collections.abc import Sequence
 from itertools import pairwise
+from typing import Annotated, Literal
 
 import torch
+from annotated_types import Len
 from torch import Tensor, nn
 
 from dwigeom.geometry import Grid, distance, harmonic_orders, hemisphere, sample
 from dwigeom.geometry.harmonics import order_of
 from dwigeom.io import Scan
-from dwigeom.models.base import check_choice, check_directions, check_widths, require
-from dwigeom.models.registration.base import VelocityNetwork
+from dwigeom.io.settings import Directions, NonNegative
+from dwigeom.models.base import Channels, VoxelSize, Widths, require
+from dwigeom.models.registration.base import RegistrationNetwork, Squarings
 from dwigeom.nn import ManifoldConv, ManifoldFC, UNet, roughness
 from dwigeom.signal import fit_fodfs, root_density, smooth
 from dwigeom.signal.smoothing import fade_rim
@@ -55,7 +57,7 @@ class _SamplesAsChannels(nn.Module):
         return torch.cat([mean - mean.mean(1, keepdim=True), 2 * (moving - fixed)], 1)
 
 
-class MVC(VelocityNetwork):
+class MVC(RegistrationNetwork):
     """Manifold-valued convolutions on two fODF images, ManifoldFC, and a U-Net to a velocity.
 
     The loss resamples the moving fODFs, reorients them by the warp's Jacobian, and takes the mean
@@ -72,16 +74,10 @@ class MVC(VelocityNetwork):
         directions: M, the samples of each density.
         blur: the standard deviation of a Gaussian on the fODFs, in mm.
         reorient: whether the loss reorients. Without it, the loss is wrong for any turn.
-        smoothness: the price of ‖∇v‖².
+        smoothness: the weight of ‖∇v‖².
         squarings: of the flow.
-        passes: how many times the network looks.
-        swap: once trained, look with the scans exchanged too, and take half the difference.
-        relax: in mm. Once trained, blur the velocity so far by this much after each pass.
-        doubt: in mm. A velocity of this size over the brain is halved, and a smaller one fades.
-        labels: the price of a mismatch of the deep structures, when training on "visits".
-        swelling: the price of (log det J)².
         standardise: give every scan's fODFs the same typical size and the same sharpness.
-        ballast: that of `signal.root_density`. It lets the network see how large an fODF is.
+        background: that of `signal.root_density`. It lets the network see how large an fODF is.
         landmarks: beside ManifoldFC's distances from the mean, give the U-Net those from two fixed
             points: an empty voxel, and an isotropic one. They tell which tissue a voxel is.
     """
@@ -90,39 +86,26 @@ class MVC(VelocityNetwork):
 
     def __init__(
         self,
-        head: Sequence[int] = (8,),
-        channels: Sequence[int] = (24, 32, 48),
-        stride: int = 2,
-        voxel_size: float = 2.5,
-        order: int = 4,
-        directions: int = 45,
-        blur: float = 1.5,
+        head: Annotated[Channels, Len(0, 8)] = (8,),
+        channels: Widths = (24, 32, 48),
+        stride: Literal[1, 2] = 2,
+        voxel_size: VoxelSize = 2.5,
+        order: Literal[2, 4, 6, 8, 10, 12] = 4,
+        directions: Directions = 45,
+        blur: NonNegative = 1.5,
         reorient: bool = True,
-        smoothness: float = 0.02,
-        squarings: int = 4,
-        passes: int = 1,
-        swap: bool = False,
-        relax: float = 0.0,
-        doubt: float = 0.0,
-        labels: float = 0.0,
-        swelling: float = 0.0,
+        smoothness: NonNegative = 0.02,
+        squarings: Squarings = 4,
         standardise: bool = False,
-        ballast: float = 0.0,
+        background: NonNegative = 0.0,
         landmarks: bool = False,
     ) -> None:
-        check_widths((0, 8), head=head)
-        check_widths(channels=channels)
         require(1 not in head[-1:], "end in 2 or more channels, as one is its own mean", head=head)
         require(bool(head) or not landmarks, "have a layer, for landmarks", head=head)
-        check_choice((1, 2), stride=stride)
-        check_choice(range(2, 13, 2), order=order)
-        check_directions(directions)
-        amounts = {"blur": blur, "relax": relax, "doubt": doubt, "ballast": ballast}
-        prices = {"smoothness": smoothness, "labels": labels, "swelling": swelling}
-        super().__init__(voxel_size, squarings, passes, swap, **amounts, **prices)
+        super().__init__(voxel_size, squarings)
         self.stride, self.order, self.directions = stride, order, directions
         self.blur, self.reorient, self.smoothness = blur, reorient, smoothness
-        self.standardise, self.ballast, self.landmarks = standardise, ballast, landmarks
+        self.standardise, self.background, self.landmarks = standardise, background, landmarks
         layers = [
             ManifoldConv(*pair, stride=1 if n else stride, padding=1, rank=self.rank)
             for n, pair in enumerate(pairwise([2, *head]))
@@ -133,32 +116,35 @@ class MVC(VelocityNetwork):
             self.unet = UNet(head[-1] * (3 if landmarks else 1), 3, channels, stride=2 // stride)
         else:
             self.head = nn.Sequential(_SamplesAsChannels())
-            self.unet = UNet(2 * (directions + bool(ballast)), 3, channels)
+            self.unet = UNet(2 * (directions + bool(background)), 3, channels)
 
     def input_settings(self) -> object:
         return "fODFs", self.order, self.blur, self.standardise
 
     def features(self, scan: Scan) -> Tensor:
         """Return the harmonics (X, Y, Z, K) of the fODFs, faded at the rim and blurred."""
-        weight = self.unet.head.weight
-        fodfs = fit_fodfs(scan, self.order, device=weight.device).to(weight.dtype)
-        grid = Grid(fodfs.shape, scan.affine)
-        fade = fade_rim(weight.new_tensor(scan.brain), grid)
-        fodfs = smooth(fade[..., None] * fodfs, grid, self.blur)
+        fodfs, grid = fit_fodfs(scan, self.order, device=self.like.device), Grid.of(scan)
+        fade = fade_rim(self.like.new_tensor(scan.brain), grid)
+        fodfs = smooth(fade[..., None] * fodfs.to(fade), grid, self.blur)
         return (_standardised(fodfs, fade) if self.standardise else fodfs).contiguous()
 
     def points(self, fodfs: Tensor) -> Tensor:
-        """Return the root densities (..., M) of fODFs (..., K)."""
+        """Put fODFs on the Hilbert sphere.
+
+        Args:
+            fodfs: harmonics (..., K).
+
+        Returns:
+            Their root densities (..., M).
+        """
         directions = hemisphere(self.directions, dtype=fodfs.dtype, device=fodfs.device)
-        return root_density(fodfs, directions, background=self.ballast)
+        return root_density(fodfs, directions, background=self.background)
 
     def forward(self, moving: Tensor, fixed: Tensor) -> Tensor:
         points = self.head[:-1](self.points(torch.stack([moving, fixed]))[None])
         groups = [self.head[-1](points)]
         if self.landmarks:
-            isotropic = _SIZE * torch.eye(
-                1, fixed.shape[-1], dtype=fixed.dtype, device=fixed.device
-            )
+            isotropic = _SIZE * torch.eye(1, fixed.shape[-1]).to(fixed)
             groups += [distance(points, self.points(x)) for x in (0 * isotropic, isotropic)]
         # What all channels share is large, and says little about which way to move.
         channels = torch.cat([x - 0.75 * x.mean(1, keepdim=True) for x in groups], 1)
@@ -181,8 +167,8 @@ class MVC(VelocityNetwork):
         grid, step = self.grid_of(fixed), self.stride
         flow, fixed = self._flow(velocity, grid, step), fixed[::step, ::step, ::step]
         mismatch = (self.points(self._through(moving, flow)) - self.points(fixed)).square()
-        unevenness = roughness(velocity, self._field(velocity, grid).grid)
-        return mismatch.sum(-1).mean() + self.smoothness * unevenness, flow
+        penalty = roughness(velocity, self._field(velocity, grid).grid)
+        return mismatch.sum(-1).mean() + self.smoothness * penalty, flow
 
 
 class MVVS(MVC):

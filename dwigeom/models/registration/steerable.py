@@ -1,19 +1,20 @@
 """Model-free registration of raw scans by a steerable U-Net (Cortés, Qu and Vemuri)."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 import torch
+from annotated_types import Len
 from torch import Tensor
 
 from dwigeom.geometry import Grid, harmonics, hemisphere, polar_rotation
 from dwigeom.geometry.harmonics import fit_matrix, supported_order
 from dwigeom.io import Scan
-from dwigeom.models.base import check_bvals, check_directions, check_widths
-from dwigeom.models.registration.base import VelocityNetwork
+from dwigeom.io.settings import Directions, NonNegative
+from dwigeom.models.base import Channels, Shells, VoxelSize, Widths, require
+from dwigeom.models.registration.base import Flows, RegistrationNetwork, Squarings
 from dwigeom.nn import SteerableUNet, mmd_loss, roughness
 from dwigeom.nn.constants import constant, placed
 from dwigeom.nn.steerable.factored import RADIAN
@@ -70,7 +71,7 @@ def _incoherence(flow: OrientedDeformation, table: Tensor, fixed: Tensor) -> Ten
     return (turns * fixed[..., 1:].square().sum((-2, -1))).mean() + _SPREAD * spread.mean()
 
 
-class Steerable(VelocityNetwork):
+class Steerable(RegistrationNetwork):
     """A velocity on R³ × S² from two attenuations, its flow, and the MMD loss.
 
     Nothing is reoriented and no Jacobian is taken: the flow itself says which direction to read.
@@ -86,53 +87,35 @@ class Steerable(VelocityNetwork):
         standardise: fade the rim of the brain, and give every scan the same contrast.
         loss: "mmd", or "mse" to weigh all shells alike.
         turn: whether the velocity has its part on S².
-        magnitude: the price of ‖v‖², in voxels², as in the paper's Eq. 15.
-        smoothness: the price of ‖∇v‖², and of v differing between directions.
+        magnitude: the weight of ‖v‖², in voxels², as in the paper's Eq. 15.
+        smoothness: the weight of ‖∇v‖², and of v differing between directions.
         squarings: of the flow.
-        passes: how many times the network looks.
-        swap: once trained, look with the scans exchanged too, and take half the difference.
-        relax: in mm. Once trained, blur the velocity so far by this much after each pass.
-        doubt: in mm. A velocity of this size over the brain is halved, and a smaller one fades.
-        labels: the price of a mismatch of the deep structures, when training on "visits".
-        swelling: the price of (log det J)².
         isotropy: the weight in the loss of each shell's mean over directions, against the rest.
-        coherence: the price of the flow on Ω straying from its mean, and from the turns that the
+        coherence: the weight of the flow on Ω straying from its mean, and from the turns that the
             mean implies. It takes a Jacobian, in training only.
     """
 
-    coupled = False
+    coupled, has_whole_flow = False, True
 
     def __init__(
         self,
-        scalars: Sequence[int] = (2, 4, 6),
-        vectors: Sequence[int] = (4, 4, 6),
-        voxel_size: float = 2.5,
-        bvals: Sequence[float] = (1000.0,),
-        directions: int = 6,
-        blur: float = 1.5,
+        scalars: Annotated[Channels, Len(2, 6)] = (2, 4, 6),
+        vectors: Widths = (4, 4, 6),
+        voxel_size: VoxelSize = 2.5,
+        bvals: Shells = (1000.0,),
+        directions: Directions = 6,
+        blur: NonNegative = 1.5,
         standardise: bool = True,
         loss: Literal["mmd", "mse"] = "mmd",
         turn: bool = True,
-        magnitude: float = 0.0,
-        smoothness: float = 0.005,
-        squarings: int = 4,
-        passes: int = 1,
-        swap: bool = False,
-        relax: float = 0.0,
-        doubt: float = 0.0,
-        labels: float = 0.0,
-        swelling: float = 0.0,
-        isotropy: float = 1.0,
-        coherence: float = 0.0,
+        magnitude: NonNegative = 0.0,
+        smoothness: NonNegative = 0.005,
+        squarings: Squarings = 4,
+        isotropy: NonNegative = 1.0,
+        coherence: NonNegative = 0.0,
     ) -> None:
-        check_widths((2, 6), 256, scalars=scalars)
-        check_widths(len(scalars), 256, vectors=vectors)
-        check_bvals(bvals)
-        check_directions(directions)
-        lengths = {"blur": blur, "relax": relax, "doubt": doubt}
-        prices = {"smoothness": smoothness, "labels": labels, "swelling": swelling}
-        prices |= {"magnitude": magnitude, "isotropy": isotropy, "coherence": coherence}
-        super().__init__(voxel_size, squarings, passes, swap, **lengths, **prices)
+        require(len(vectors) == len(scalars), "be as many as the scalars", vectors=vectors)
+        super().__init__(voxel_size, squarings)
         self.bvals, self.directions, self.standardise = tuple(bvals), directions, standardise
         self.blur, self.magnitude, self.smoothness = blur, magnitude, smoothness
         self.data_term, self.turn = loss, turn
@@ -146,11 +129,14 @@ class Steerable(VelocityNetwork):
         return supported_order(self.directions, 4)
 
     def _sampling(self) -> list[Tensor]:
-        weight = self.unet.head.weight
-        return [placed(x, weight) for x in _table(self.directions, self.order, weight.dtype)]
+        return [placed(x, self.like) for x in _table(self.directions, self.order, self.like.dtype)]
 
     def table(self) -> Tensor:
-        """Return the network's own directions. Six are the cube's edges, which it permutes."""
+        """Give the network's own directions. Six are the cube's edges, which it permutes.
+
+        Returns:
+            Unit vectors (N, 3).
+        """
         return self._sampling()[0].clone()
 
     def notes(self, scan: Scan) -> list[str]:
@@ -166,7 +152,7 @@ class Steerable(VelocityNetwork):
 
     def features(self, scan: Scan) -> Tensor:
         """Return the smoothed harmonics (X, Y, Z, shells, K) of the attenuation."""
-        weight, mask = self.unet.head.weight, scan.brain
+        weight, mask = self.like, scan.brain
         shells = nearest_shells(scan, self.bvals)
         count = (self.order + 1) * (self.order + 2) // 2
         fits = shell_harmonics(scan, mask, shells, self.bvals, count, weight)
@@ -179,7 +165,16 @@ class Steerable(VelocityNetwork):
         return smooth(values, grid, self.blur).contiguous()
 
     def forward(self, moving: Tensor, fixed: Tensor, directions: Tensor | None = None) -> Tensor:
-        """Map two features to a velocity (x, y, z, N, 6) at half resolution, in mm and radians."""
+        """Run the U-Net.
+
+        Args:
+            moving: harmonics (X, Y, Z, shells, K) from `features`.
+            fixed: likewise.
+            directions: (N, 3), in place of `table()`.
+
+        Returns:
+            A velocity (x, y, z, N, 6) at half resolution, in mm and radians.
+        """
         directions, basis = (
             self._sampling()
             if directions is None
@@ -191,17 +186,25 @@ class Steerable(VelocityNetwork):
         return velocity * velocity.new_tensor(units)
 
     def integrate(self, velocity: Tensor, grid: Grid, directions: Tensor) -> OrientedDeformation:
-        """Return the flow of a `velocity` from `forward`, splined onto `grid`."""
+        """Follow a velocity by scaling and squaring.
+
+        Args:
+            velocity: (x, y, z, N, 6) from `forward`.
+            grid: the one that the network saw.
+            directions: (N, 3), those of the velocity.
+
+        Returns:
+            The flow on Ω, splined onto that grid.
+        """
         half = np.diag([2.0, 2, 2, 1])
         half[:3, 3] = (np.array(grid.shape) - 1) / 2 - (np.array(velocity.shape[:3]) - 1)
         coarse = Grid(velocity.shape, grid.affine @ half)
         flow = oriented_exponential(velocity, coarse, directions, self.squarings, order=self.order)
-        start, points = (g.points_like(velocity) for g in (coarse, grid))
         splines = axis_filters(coarse, grid, b_spline, velocity)
-        shift = apply_filters(flow.positions - start[..., None, :], splines)
+        shift = apply_filters(flow.positions - coarse.points_like(velocity)[..., None, :], splines)
         ends = apply_filters(flow.directions, splines)
         ends = ends * ends.square().sum(-1, keepdim=True).clamp_min(1e-12).rsqrt()
-        return OrientedDeformation(points[..., None, :] + shift, ends, grid)
+        return OrientedDeformation(grid.points_like(velocity)[..., None, :] + shift, ends, grid)
 
     def _through(self, features: Tensor, flow: OrientedDeformation) -> Tensor:
         """Return the signal (..., shells, N) that a flow reads from features."""
@@ -221,8 +224,8 @@ class Steerable(VelocityNetwork):
         flow = self.integrate(velocity, self.grid_of(inner), table)
         wanted = inner @ basis.T
         mismatch = self._mismatch(self._through(moving, flow), wanted)
-        unevenness, size = self._penalties(velocity)
-        loss = mismatch + self.smoothness * unevenness + self.magnitude * size
+        penalty, size = self._penalties(velocity)
+        loss = mismatch + self.smoothness * penalty + self.magnitude * size
         if self.coherence:
             loss = loss + self.coherence * _incoherence(flow, table, inner)
         return loss, flow.mean()
@@ -245,8 +248,8 @@ class Steerable(VelocityNetwork):
         over_directions = deviations.square().sum(-1).mean()
         return over_space + over_directions, steps.square().sum(-1).mean()
 
-    def flows(self, moving: Tensor, fixed: Tensor, grid: Grid) -> tuple[Deformation, Deformation]:
-        velocity, directions = self.believed(moving, fixed), self.table()
+    def _flows_of(self, velocity: Tensor, grid: Grid) -> Flows:
+        directions = self.table()
         back = self.integrate(-velocity, grid, directions).mean()
         whole = self.integrate(velocity, grid, directions)
         there, back = with_inverse(whole.mean().displacement, back.displacement, grid)

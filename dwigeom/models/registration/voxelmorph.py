@@ -1,14 +1,13 @@
 """VoxelMorph on FA: the baseline that the geometric networks are measured against."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
 from dwigeom.geometry import Grid, sample
 from dwigeom.io import Scan
-from dwigeom.models.base import check_widths
-from dwigeom.models.registration.base import VelocityNetwork
+from dwigeom.io.settings import NonNegative
+from dwigeom.models.base import VoxelSize, Widths
+from dwigeom.models.registration.base import RegistrationNetwork, Squarings
 from dwigeom.nn import UNet, roughness
 from dwigeom.signal import fit_tensors, fractional_anisotropy, smooth
 from dwigeom.signal.smoothing import fade_rim
@@ -17,7 +16,7 @@ from dwigeom.warp import Deformation
 _CONTRAST = 0.2  # about the root mean square of FA over a brain
 
 
-class VoxelMorph(VelocityNetwork):
+class VoxelMorph(RegistrationNetwork):
     """A U-Net from two FA maps to a stationary velocity at half their resolution.
 
     The loss is mean((moving∘exp(v) − fixed)²) + smoothness·mean‖∇v‖², after Dalca et al. (2019).
@@ -26,34 +25,19 @@ class VoxelMorph(VelocityNetwork):
         channels: the width of each level of the U-Net.
         voxel_size: of the grid that the network sees, in mm.
         blur: the standard deviation of a Gaussian on FA, in mm.
-        smoothness: the price of ‖∇v‖².
+        smoothness: the weight of ‖∇v‖².
         squarings: of the flow.
-        passes: how many times the network looks.
-        swap: once trained, look with the scans exchanged too, and take half the difference.
-        relax: in mm. Once trained, blur the velocity so far by this much after each pass.
-        doubt: in mm. A velocity of this size over the brain is halved, and a smaller one fades.
-        labels: the price of a mismatch of the deep structures, when training on "visits".
-        swelling: the price of (log det J)².
     """
 
     def __init__(
         self,
-        channels: Sequence[int] = (24, 32, 48),
-        voxel_size: float = 2.5,
-        blur: float = 1.5,
-        smoothness: float = 0.004,
-        squarings: int = 4,
-        passes: int = 1,
-        swap: bool = False,
-        relax: float = 0.0,
-        doubt: float = 0.0,
-        labels: float = 0.0,
-        swelling: float = 0.0,
+        channels: Widths = (24, 32, 48),
+        voxel_size: VoxelSize = 2.5,
+        blur: NonNegative = 1.5,
+        smoothness: NonNegative = 0.004,
+        squarings: Squarings = 4,
     ) -> None:
-        check_widths(channels=channels)
-        lengths = {"blur": blur, "relax": relax, "doubt": doubt}
-        prices = {"smoothness": smoothness, "labels": labels, "swelling": swelling}
-        super().__init__(voxel_size, squarings, passes, swap, **lengths, **prices)
+        super().__init__(voxel_size, squarings)
         self.blur, self.smoothness = blur, smoothness
         self.unet = UNet(2, 3, channels)
 
@@ -61,10 +45,8 @@ class VoxelMorph(VelocityNetwork):
         return "FA", self.blur
 
     def features(self, scan: Scan) -> Tensor:
-        weight = self.unet.head.weight
-        fa = fractional_anisotropy(fit_tensors(scan, device=weight.device)).to(weight.dtype)
-        brain = weight.new_tensor(scan.brain)
-        grid = Grid(fa.shape, scan.affine)
+        fa = fractional_anisotropy(fit_tensors(scan, device=self.like.device)).to(self.like)
+        brain, grid = fa.new_tensor(scan.brain), Grid.of(scan)
         fa = smooth(fa * fade_rim(brain, grid), grid, self.blur)
         # Blur lowers FA, and a squared difference would make up for that by swelling the tracts.
         gain = (brain.sum() / fa.square().sum().clamp_min(1e-6)).sqrt()
@@ -84,5 +66,5 @@ class VoxelMorph(VelocityNetwork):
         grid = self.grid_of(fixed)
         flow = self._flow(velocity, grid)
         mismatch = (sample(moving, grid, flow.positions, outside="border") - fixed).square().mean()
-        unevenness = roughness(velocity, self._field(velocity, grid).grid)
-        return mismatch + self.smoothness * unevenness, flow
+        penalty = roughness(velocity, self._field(velocity, grid).grid)
+        return mismatch + self.smoothness * penalty, flow

@@ -1,21 +1,23 @@
 """What all the segmentation networks share: their classes, their loss and their prediction."""
 
-from collections.abc import Sequence
+from typing import Annotated
 
-import torch
+from annotated_types import Len
 from torch import Tensor
 
 from dwigeom.anatomy import TISSUES
-from dwigeom.models.base import require
-from dwigeom.models.local import LocalNetwork, Samples
+from dwigeom.io.settings import NonNegative, Positive
+from dwigeom.models.base import Shells, VoxelSize, require
+from dwigeom.models.voxelwise import Samples, VoxelwiseNetwork
 from dwigeom.nn import focal_loss
 
 
-class SegmentationNetwork(LocalNetwork):
-    """A network that gives each voxel a class, from a window of 2·`reach` + 1 voxels around it.
+class SegmentationNetwork(VoxelwiseNetwork):
+    """A network that gives each voxel a class, from a window of 2·`margin` + 1 voxels around it.
 
     Calling it maps samples (B, X, Y, Z, channels, points) to logits (B, x, y, z, classes), which
-    are `reach` voxels short of each face. All models take these options besides their own.
+    are `margin` voxels short of each face. All models take these options besides their own.
+    A subclass sets `sampling`, such as a `nn.WatsonSampling`, and `margin`, and defines `forward`.
 
     Args:
         classes: their names, for the labels 1, 2, …
@@ -28,38 +30,43 @@ class SegmentationNetwork(LocalNetwork):
         alpha: its weight for each class; by default they are equal.
     """
 
-    job = "segments scans"
+    task = "segmentation"
 
     def __init__(
         self,
-        classes: Sequence[str] = TISSUES,
-        voxel_size: float = 2.5,
-        bvals: Sequence[float] = (1000.0,),
-        kappa: float = 10.0,
+        classes: Annotated[tuple[str, ...], Len(2, 255)] = TISSUES,
+        voxel_size: VoxelSize = 2.5,
+        bvals: Shells = (1000.0,),
+        kappa: NonNegative = 10.0,
         standardise: bool = False,
-        gamma: float = 2.0,
-        alpha: Sequence[float] | None = None,
+        gamma: NonNegative = 2.0,
+        alpha: tuple[Positive, ...] | None = None,
     ) -> None:
-        count = len(classes)
-        distinct = len(set(classes)) == count
-        require(distinct and 2 <= count <= 255, "be 2 to 255 different names", classes=classes)
-        if alpha is not None:
-            wrong = len(alpha) != count or min(alpha) <= 0
-            require(not wrong, f"be {count} positive weights", alpha=alpha)
-        super().__init__(voxel_size, bvals, standardise, kappa=kappa, gamma=gamma)
+        require(len(set(classes)) == len(classes), "be different names", classes=classes)
+        require(alpha is None or len(alpha) == len(classes), "be one for each class", alpha=alpha)
+        super().__init__(voxel_size, bvals, standardise)
         self.classes, self.kappa, self.gamma, self.alpha = tuple(classes), kappa, gamma, alpha
 
     def loss(self, samples: Tensor, labels: Tensor) -> Tensor:
-        """Return the focal loss for labels (B, x, y, z), of which those that are 0 do not count."""
+        """Take the focal loss.
+
+        Args:
+            samples: (B, X, Y, Z, channels, points).
+            labels: (B, x, y, z), of which those that are 0 do not count.
+
+        Returns:
+            Its mean over the labelled voxels.
+        """
         return focal_loss(self(samples), labels, self.gamma, self.alpha)
 
-    @torch.no_grad()
     def predict(self, samples: Samples, wanted: Tensor) -> Tensor:
-        """Return the probabilities (X, Y, Z, classes) where `wanted` is true, and zero elsewhere.
+        """Label a volume, in overlapping tiles so that memory does not grow with it.
 
-        The volume is done in overlapping tiles, so memory does not grow with it.
+        Args:
+            samples: from `features`.
+            wanted: booleans (X, Y, Z).
+
+        Returns:
+            The probabilities (X, Y, Z, classes) where `wanted` is true, and zero elsewhere.
         """
-        out = samples.values.new_zeros(*wanted.shape, len(self.classes))
-        for voxels, logits in self._pieces(samples, wanted):
-            out[voxels.unbind(1)] = logits.softmax(-1)
-        return out
+        return self._predicted(samples, wanted, lambda logits: logits.softmax(1), len(self.classes))

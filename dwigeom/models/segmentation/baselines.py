@@ -1,20 +1,23 @@
 """The networks that Liu's thesis measures its own against."""
 
-from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Annotated, Any
 
 import torch
+from annotated_types import Interval, Len
 from torch import Tensor, nn
 
 from dwigeom.geometry import hemisphere
 from dwigeom.io import InputError
-from dwigeom.models.base import check_directions, check_widths, require
+from dwigeom.io.settings import Directions
+from dwigeom.models.base import Channels, Widths, require
 from dwigeom.models.segmentation.base import SegmentationNetwork
 from dwigeom.models.segmentation.bundle import Perceptron
 from dwigeom.nn import RotatedConv, WatsonSampling, spherical
 from dwigeom.nn.group.layers import Kernels, start_near_the_middle
 from dwigeom.nn.unet import Convolution
+
+_Bandwidth = Annotated[int, Interval(ge=1, le=16)]
 
 
 class _AsMeasured(nn.Module):
@@ -35,7 +38,6 @@ class _AsMeasured(nn.Module):
 
 def fixed_table(directions: int, kappa: float, interpolate: bool = True) -> nn.Module:
     """For a network that takes directions as unrelated channels, and so needs one table for all."""
-    check_directions(directions)
     if not interpolate:
         return _AsMeasured(directions)
     return WatsonSampling(hemisphere(directions, dtype=torch.float64, device="cpu"), kappa)
@@ -50,7 +52,10 @@ class MLP(SegmentationNetwork):
     """
 
     def __init__(
-        self, hidden: Sequence[int] = (50, 30), directions: int = 90, **common: Any
+        self,
+        hidden: Annotated[Channels, Len(0, 8)] = (50, 30),
+        directions: Directions = 90,
+        **common: Any,
     ) -> None:
         super().__init__(**common)
         self.sampling = fixed_table(directions, self.kappa)
@@ -72,10 +77,11 @@ class S2CNN(SegmentationNetwork):
     """
 
     def __init__(
-        self, widths: Sequence[int] = (3, 6), bandwidths: Sequence[int] = (10, 6), **common: Any
+        self,
+        widths: Annotated[Channels, Len(2, 2)] = (3, 6),
+        bandwidths: tuple[_Bandwidth, _Bandwidth] = (10, 6),
+        **common: Any,
     ) -> None:
-        check_widths(2, widths=widths)
-        check_widths(2, 16, bandwidths=bandwidths)
         require(bandwidths[1] <= bandwidths[0], "stay level or fall", bandwidths=bandwidths)
         super().__init__(**common)
         self.sampling = WatsonSampling(spherical.sphere_points(bandwidths[0]), self.kappa)
@@ -105,15 +111,14 @@ class CNN(SegmentationNetwork):
 
     def __init__(
         self,
-        widths: Sequence[int] = (5, 5, 5),
-        directions: int = 90,
+        widths: Widths = (5, 5, 5),
+        directions: Directions = 90,
         norm: bool = False,
         interpolate: bool = True,
         **common: Any,
     ) -> None:
-        check_widths(widths=widths)
         super().__init__(**common)
-        self.sampling, self.reach = fixed_table(directions, self.kappa, interpolate), len(widths)
+        self.sampling, self.margin = fixed_table(directions, self.kappa, interpolate), len(widths)
         self.width, self.body = max(self.channels * directions, *widths), nn.Sequential()
         for before, after in pairwise([self.channels * directions, *widths]):
             layer = Convolution(before, after, 3)
@@ -144,15 +149,14 @@ class RotatedCNN(SegmentationNetwork):
 
     def __init__(
         self,
-        widths: Sequence[int] = (5, 5, 5),
-        directions: int = 90,
+        widths: Widths = (5, 5, 5),
+        directions: Directions = 90,
         kernels: Kernels = "all",
         interpolate: bool = True,
         **common: Any,
     ) -> None:
-        check_widths(widths=widths)
         super().__init__(**common)
-        self.sampling, self.reach = fixed_table(directions, self.kappa, interpolate), len(widths)
+        self.sampling, self.margin = fixed_table(directions, self.kappa, interpolate), len(widths)
         self.width, self.body = max(self.channels * directions, 60 * max(widths)), nn.Sequential()
         for before, after in pairwise([self.channels * directions, *widths]):
             self.body.extend([RotatedConv(before, after, kernels=kernels), nn.ReLU()])

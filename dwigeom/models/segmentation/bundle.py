@@ -1,14 +1,14 @@
-"""Liu's classifiers of one voxel: the bundle CNN of chapters 4 and 5, and its SO(3) twin."""
+"""Liu's classifiers of one voxel: the bundle CNN of chapters 4 and 5, and the one on SO(3)."""
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Annotated, Any
 
 import torch
+from annotated_types import Len
 from torch import Tensor, nn
 
-from dwigeom.io import InputError
-from dwigeom.models.base import check_widths
+from dwigeom.models.base import Channels, require
 from dwigeom.models.segmentation.base import SegmentationNetwork
 from dwigeom.nn import GroupConv, Lift, Project, WatsonSampling, kernel_points
 from dwigeom.nn.group.elements import Group
@@ -18,7 +18,6 @@ class Perceptron(nn.Sequential):
     """Linear layers on the last axis. A ReLU and batch normalisation follow each hidden one."""
 
     def __init__(self, inputs: int, hidden: Sequence[int], outputs: int) -> None:
-        check_widths(hidden=hidden or [1])
         widths, layers = [inputs, *hidden], list[nn.Module]()
         for before, after in pairwise(widths):
             layers += [nn.Linear(before, after), nn.ReLU(), nn.BatchNorm1d(after)]
@@ -49,16 +48,15 @@ class SO3(SegmentationNetwork):
 
     def __init__(
         self,
-        widths: Sequence[int] = (1, 5),
-        hidden: Sequence[int] = (),
+        widths: Annotated[Channels, Len(2, 2)] = (1, 5),
+        hidden: Annotated[Channels, Len(0, 8)] = (),
         group: Group = "icosahedral",
         neighbours: bool = False,
         invariant: bool = False,
         **common: Any,
     ) -> None:
-        check_widths(2, widths=widths)
-        if neighbours and self.transported:
-            raise InputError("neighbours needs kernels that the group moves; use so3-small")
+        fits = not (neighbours and self.transported)
+        require(fits, "be false but for the so3 models", neighbours=neighbours)
         super().__init__(**common)
         points = kernel_points(group, transported=self.transported)
         self.sampling = WatsonSampling(points, self.kappa)

@@ -4,16 +4,19 @@ import warnings
 from collections.abc import Sequence
 from functools import cache
 from importlib import import_module
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import torch
+from annotated_types import Interval, Len
 from torch import Tensor, nn
 
 from dwigeom.io import InputError
-from dwigeom.models.base import check_widths
+from dwigeom.models.base import require
 from dwigeom.models.segmentation.base import SegmentationNetwork
 from dwigeom.models.segmentation.tensor_field import cube_points
 from dwigeom.nn import TensorGate, WatsonSampling
+
+_Fields = tuple[Annotated[int, Interval(ge=1, le=128)], ...]
 
 
 @cache
@@ -74,15 +77,15 @@ class Irreducible(SegmentationNetwork):
 
     def __init__(
         self,
-        scalars: Sequence[int] = (8, 8, 16),
-        vectors: Sequence[int] = (2, 2),
-        tensors: Sequence[int] = (2, 2),
+        scalars: Annotated[_Fields, Len(2, 8)] = (8, 8, 16),
+        vectors: _Fields = (2, 2),
+        tensors: _Fields = (2, 2),
         **common: Any,
     ) -> None:
-        check_widths((2, 8), 128, scalars=scalars)
-        check_widths(len(scalars) - 1, 128, vectors=vectors, tensors=tensors)
+        fits = len(vectors) == len(tensors) == len(scalars) - 1
+        require(fits, "be as many as the tensors, and one fewer than the scalars", vectors=vectors)
         super().__init__(**common)
-        self.sampling, self.reach = WatsonSampling(cube_points(26), self.kappa), len(scalars)
+        self.sampling, self.margin = WatsonSampling(cube_points(26), self.kappa), len(scalars)
         with torch.device("cpu"), warnings.catch_warnings():  # escnn cannot build on "meta"
             warnings.simplefilter("ignore")
             gates = [

@@ -1,12 +1,12 @@
 """Liu's group CNNs on a window of voxels: chapters 6 and 7 of the thesis."""
 
-from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Annotated, Any
 
+from annotated_types import Len
 from torch import Tensor, nn
 
-from dwigeom.models.base import check_widths, require
+from dwigeom.models.base import Channels, require
 from dwigeom.models.segmentation.base import SegmentationNetwork
 from dwigeom.nn import GroupConv, Lift, Project, RotatedConv, WatsonSampling, kernel_points
 from dwigeom.nn.group.elements import Group
@@ -26,17 +26,16 @@ class GroupCNN(SegmentationNetwork):
 
     def __init__(
         self,
-        widths: Sequence[int] = (5,) * 7,
+        widths: Annotated[Channels, Len(3, 17)] = (5,) * 7,
         kernels: Kernels = "all",
         group: Group = "icosahedral",
         neighbours: bool = False,
         **common: Any,
     ) -> None:
-        check_widths((3, 17), widths=widths)
         require(len(widths) % 2 == 1, "be an odd number of widths", widths=widths)
         super().__init__(**common)
         points = kernel_points(group)
-        self.sampling, self.reach = WatsonSampling(points, self.kappa), len(widths) // 2
+        self.sampling, self.margin = WatsonSampling(points, self.kappa), len(widths) // 2
         vertices, taps = points.shape[:2]
         self.width = vertices * max(taps * self.channels, taps // 2 * max(widths))
         self.body = nn.Sequential(Lift(self.channels, widths[0], group), nn.ReLU())

@@ -1,13 +1,12 @@
 """The tensor-field network in p and q of Müller et al."""
 
-from collections.abc import Sequence
 from itertools import pairwise, product
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from dwigeom.models.base import check_choice, check_widths, require
+from dwigeom.models.base import Widths, require
 from dwigeom.models.segmentation.base import SegmentationNetwork
 from dwigeom.nn import PConv, PQConv, QAverage, TensorGate, WatsonSampling
 
@@ -35,22 +34,19 @@ class TensorField(SegmentationNetwork):
 
     def __init__(
         self,
-        scalars: Sequence[int] = (7, 20, 10, 5),
-        vectors: Sequence[int] = (4, 5, 3, 2),
-        size: int = 5,
-        points: int = 6,
+        scalars: Widths = (7, 20, 10, 5),
+        vectors: Widths = (4, 5, 3, 2),
+        size: Literal[3, 5, 7] = 5,
+        points: Literal[6, 14, 26] = 6,
         **common: Any,
     ) -> None:
-        check_widths(scalars=scalars)
-        check_widths(len(scalars), vectors=vectors)
-        check_choice((3, 5, 7), size=size)
-        check_choice((6, 14, 26), points=points)
+        require(len(vectors) == len(scalars), "be as many as the scalars", vectors=vectors)
         super().__init__(**common)
         require(len(set(self.bvals)) == len(self.bvals), "differ from each other", bvals=self.bvals)
         # The Watson kernel only measures a scan's anisotropy, for `standardise`.
         self.sampling = WatsonSampling(cube_points(26), self.kappa)
         self.radii = (0.0, *((b / max(self.bvals)) ** 0.5 for b in self.bvals))
-        self.points, self.reach = points, (len(scalars) + 1) * (size // 2)
+        self.points, self.margin = points, (len(scalars) + 1) * (size // 2)
         self.width = 9 * len(self.radii) * (1 + points * len(self.bvals))
 
         types = list(zip(scalars, vectors, strict=True))

@@ -1,11 +1,12 @@
 """U-Nets that name a brain's structures: a plain one, and one of tensor-field layers."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
 from dataclasses import replace
+from typing import Annotated
 
 import numpy as np
 import torch
+from annotated_types import Len
 from nibabel.affines import apply_affine
 from torch import Tensor, nn
 
@@ -18,20 +19,19 @@ from dwigeom.anatomy import (
     SIDE_OF,
     shares_of,
 )
-from dwigeom.geometry import Grid, harmonics, hemisphere
+from dwigeom.geometry import Grid, convert_harmonics
 from dwigeom.geometry.harmonics import fit_matrix
 from dwigeom.io import InputError, Scan
-from dwigeom.models.base import check_widths
+from dwigeom.models.base import Channels, Network, VoxelSize, Widths, require
 from dwigeom.models.grids import grid_about, onto_grid
-from dwigeom.models.local import Samples
 from dwigeom.models.segmentation.base import SegmentationNetwork
-from dwigeom.nn.constants import constant, placed
-from dwigeom.nn.tensor_field.basis import angular
+from dwigeom.models.voxelwise import Samples
 from dwigeom.nn.tensor_field.block import TensorBlock
 from dwigeom.nn.unet import PlainBlock, PooledUNet
 from dwigeom.signal.downsampling import six_directions, to_order_two
 from dwigeom.signal.intensity import tissue_levels
 
+_Levels = Annotated[Channels, Len(2, 6)]
 INPUTS = (6, 1, 1)  # scalars, the position, and the signal's order 2
 _IN_A_MIRROR = (*[1] * 6, -1, 1, 1, -1, 1, 1, -1, 1)  # x changes sign, and so do xy and xz
 TEMPLATE_GRID = grid_about(MIDDLE, (30, 36, 30), 6.0)
@@ -68,6 +68,7 @@ class StructureNetwork(SegmentationNetwork):
             `segment` aligns a scan to it, to stand the head as those people stood.
     """
 
+    task, adopt = "structures", Network.adopt
     template: Tensor
     unet: PooledUNet
 
@@ -112,7 +113,7 @@ class StructureNetwork(SegmentationNetwork):
 
         Each is measured against the tissue nearby, which removes the scanner's gain and its bias.
         """
-        like, (shell,) = self.head.weight, self.shells(scan)
+        like, (shell,) = self.like, self.shells(scan)
         grid, b0 = Grid.of(scan), like.new_tensor(scan.b0).relu()
         fit = fit_matrix(like.new_tensor(scan.bvecs[shell.volumes]), 2)
         coefficients = like.new_tensor(scan.data[..., shell.volumes]) @ fit.T / (4 * np.pi) ** 0.5
@@ -134,9 +135,9 @@ class StructureNetwork(SegmentationNetwork):
         scalars = [brightness, weighted, diffusivity, anisotropy, decay - 1, distance]
 
         values = torch.cat([torch.stack(scalars, -1), position, order_2], -1).flatten(0, 2)
-        rows = torch.arange(1, len(values) + 1, device=like.device).view(grid.shape)
+        index = torch.arange(1, len(values) + 1, device=like.device).view(grid.shape)
         identity = like.new_ones(values.shape[1]).diag()[..., None]
-        return Samples(rows, nn.functional.pad(values, (0, 0, 1, 0)), identity)
+        return Samples(index, nn.functional.pad(values, (0, 0, 1, 0)), identity)
 
     @abstractmethod
     def _answers(self, samples: Tensor) -> tuple[Tensor, Tensor]:
@@ -177,8 +178,7 @@ class PlainUNet(StructureNetwork):
         voxel_size: of the grid that the network sees, in mm.
     """
 
-    def __init__(self, channels: Sequence[int] = (16, 32, 64, 96), voxel_size: float = 2.0) -> None:
-        check_widths((2, 6), channels=channels)
+    def __init__(self, channels: _Levels = (16, 32, 64, 96), voxel_size: VoxelSize = 2.0) -> None:
         super().__init__(len(KINDS) + 1, voxel_size)
         inputs = sum(count * (2 * order + 1) for order, count in enumerate(INPUTS))
         self.unet = PooledUNet(PlainBlock, inputs, channels, _LAST)
@@ -186,14 +186,6 @@ class PlainUNet(StructureNetwork):
     def _answers(self, samples: Tensor) -> tuple[Tensor, Tensor]:
         out = self.head(self.unet(samples[..., 0]))
         return out[..., :-1].log_softmax(-1), out[..., -1]
-
-
-@constant
-def _to_e3nn() -> Tensor:
-    """Return the matrix (14, 14) that rewrites the input's order 2 in the layers' basis."""
-    directions = hemisphere(30, dtype=torch.float64)
-    ours, theirs = harmonics(directions, 2)[:, 1:], angular(2, directions) / (4 * np.pi) ** 0.5
-    return torch.block_diag(ours.new_ones(9).diag(), torch.linalg.lstsq(theirs, ours).solution.T)
 
 
 class TensorUNet(StructureNetwork):
@@ -213,13 +205,13 @@ class TensorUNet(StructureNetwork):
 
     def __init__(
         self,
-        scalars: Sequence[int] = (8, 15, 25, 34),
-        vectors: Sequence[int] = (1, 4, 8, 14),
-        tensors: Sequence[int] = (1, 1, 3, 4),
-        voxel_size: float = 2.0,
+        scalars: _Levels = (8, 15, 25, 34),
+        vectors: Widths = (1, 4, 8, 14),
+        tensors: Widths = (1, 1, 3, 4),
+        voxel_size: VoxelSize = 2.0,
     ) -> None:
-        check_widths((2, 6), scalars=scalars)
-        check_widths(len(scalars), vectors=vectors, tensors=tensors)
+        fits = len(scalars) == len(vectors) == len(tensors)
+        require(fits, "be as many as the scalars and the tensors", vectors=vectors)
         super().__init__(len(KINDS), voxel_size)
         types = list(zip(scalars, vectors, tensors, strict=True))
         self.unet = PooledUNet(TensorBlock, INPUTS, types, (_LAST, 1))
@@ -228,7 +220,12 @@ class TensorUNet(StructureNetwork):
 
     def _fields(self, samples: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the kinds, outwards (B, X, Y, Z, 3), and forwards and up (B, places, 3, 2)."""
-        levels = self.unet.encode(samples[..., 0] @ placed(_to_e3nn(), samples))
+        others, order_2 = (
+            samples[..., :9, 0],
+            samples[..., 8:, 0],
+        )  # the second from a spare order 0
+        order_2 = convert_harmonics(order_2, "mrtrix", "e3nn")[..., 1:]
+        levels = self.unet.encode(torch.cat([others, order_2], -1))
         scalars, outwards = self.unet.decode(levels).split(_LAST, -1)
         vectors = levels[-1].flatten(1, 3)[..., self._coarse_vectors].unflatten(-1, (-1, 3))
         return self.head(scalars).log_softmax(-1), _SURE * outwards, self.compass(vectors.mT)

@@ -10,7 +10,7 @@ from matplotlib import pyplot as plt
 
 from dwigeom import datasets
 from dwigeom.io import InputWarning
-from dwigeom.training.recipe import profile
+from dwigeom.training.profiles import profile
 from dwigeom.viz.book.recordings import needs
 from dwigeom.viz.page import render
 from dwigeom.viz.style import COLOURS, INK

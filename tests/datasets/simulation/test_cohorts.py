@@ -1,14 +1,13 @@
 import numpy as np
 import pytest
 
-from dwigeom import datasets
 from dwigeom.datasets.simulation import cohorts
 
 
 def test_more_training_copies_leave_the_held_out_ones_alone(brain, monkeypatch):
     monkeypatch.setattr(cohorts, "sample", lambda: brain)
-    small, large = (datasets.copy_cohort(train=n, validation=2, test=3) for n in (2, 9))
-    other = datasets.copy_cohort(train=2, validation=2, test=3, seed=1)
+    small, large = (cohorts.deformed_cohort(cohorts.Sample(), (n, 2, 3), 0) for n in (2, 9))
+    other = cohorts.deformed_cohort(cohorts.Sample(), (2, 2, 3), 1)
     assert (small.test, small.validation) == (large.test, large.validation)
     assert len({large.reference, *large.train, *large.validation, *large.test}) == 15
     a, b, c = (cohort[small.test[0]] for cohort in (small, large, other))

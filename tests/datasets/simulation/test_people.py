@@ -11,9 +11,8 @@ from torch.testing import assert_close
 import dwigeom
 from dwigeom import InputError, InputWarning, datasets, geometry, signal, tasks
 from dwigeom.anatomy import NUMBERS, TISSUE_OF
-from dwigeom.datasets.cohort import rescanned
 from dwigeom.datasets.simulation import atlas, head, materials, people
-from dwigeom.datasets.simulation.cohorts import people_cohort
+from dwigeom.datasets.simulation.cohorts import Protocol, people_cohort
 from dwigeom.datasets.simulation.scanner import random_scan
 
 
@@ -68,17 +67,17 @@ def test_fibres_are_carried_by_the_inverse_jacobian():
 def test_the_split_is_fixed_and_uses_everyone_once():
     assert (people.VALIDATION, people.TEST) == ((6, 11, 13), (3, 7, 16, 18))
     assert sorted(people.TRAINING + people.VALIDATION + people.TEST) == list(range(20))
-    cohort = people_cohort(train=2, validation=1, test=4)
+    cohort = people_cohort((2, 1, 4), 0, Protocol())
     assert cohort.train == ("person-09", "person-02") and cohort.test[0] == "person-03"
-    with pytest.raises(InputError, match="train is 14, but only 13"):
-        people_cohort(train=14, validation=1, test=1)
+    with pytest.raises(InputError, match="14 in one split, which has only 13"):
+        people_cohort((14, 1, 1), 0, Protocol())
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_all_thirty_masks_are_used_and_no_mask_or_person_is_in_two_splits(seed):
-    cohort = people_cohort(train=16, validation=6, test=8, lesions=True, seed=seed)
+    cohort = people_cohort((16, 6, 8), seed, Protocol(), lesions=True)
     splits = [
-        np.array([name.split("-")[1::2] for name in names], int)
+        np.array([(x.index, x.mask) for x in map(cohort.records.get, names)])
         for names in (cohort.train, cohort.validation, cohort.test)
     ]
     assert sorted(np.concatenate(splits)[:, 1]) == list(range(30))
@@ -87,9 +86,9 @@ def test_all_thirty_masks_are_used_and_no_mask_or_person_is_in_two_splits(seed):
 
 
 def test_a_turned_person_is_simulated_afresh_on_the_worlds_axes(anatomy):
-    cohort = people_cohort(train=1, validation=1, test=1, voxel_size=5.0, snr=np.inf)
+    cohort = people_cohort((1, 1, 1), 0, Protocol(5.0, snr=np.inf))
     rotation = geometry.random_rotations(1, dtype=torch.float64)[0]
-    turned = rescanned(cohort, "person-03", geometry.rigid_motion(rotation).numpy(), 1)
+    turned = cohort.rescan("person-03", geometry.rigid_motion(rotation).numpy(), 1)
     np.testing.assert_allclose(turned.scan.affine[:3, :3], 5 * np.eye(3), atol=1e-9)
     assert np.abs(centre(turned, 10) - rotation.numpy() @ centre(anatomy, 10)).max() < 2
     assert turned.scan.mask.sum() * 5**3 == pytest.approx(anatomy.scan.mask.sum() * 3**3, rel=0.03)

@@ -17,9 +17,9 @@ def test_any_size_starts_at_the_identity_and_every_weight_learns(name, shape, st
     assert all(p.grad.isfinite().all() and p.grad.any() for p in model.parameters())
 
 
-@pytest.mark.parametrize(("stride", "ballast"), [(1, 0.0), (2, 0.1)])
-def test_without_a_head_the_u_net_reads_the_densities(stride, ballast):
-    model = models.build("mvc", head=[], channels=[4, 4], stride=stride, ballast=ballast)
+@pytest.mark.parametrize(("stride", "background"), [(1, 0.0), (2, 0.1)])
+def test_without_a_head_the_u_net_reads_the_densities(stride, background):
+    model = models.build("mvc", head=[], channels=[4, 4], stride=stride, background=background)
     moving, fixed = torch.rand(2, 9, 8, 7, 15)
     assert model(moving, fixed).shape == (5, 4, 4, 3) and not list(model.head.parameters())
     model.loss(moving, fixed).backward()

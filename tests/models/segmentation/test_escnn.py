@@ -104,8 +104,8 @@ def test_the_model_is_invariant_to_turning_the_head(escnn):
 
 def test_the_model_trains_and_its_weights_load(escnn, brain, tmp_path):
     (tmp_path / "r.toml").write_text(
-        'format = 1\nmodel = {name = "escnn", voxel_size = 5}\n'
-        'data = {source = "simulated", train = 1, validation = 1, test = 0}\n'
+        'format = 2\nmodel = {name = "escnn", voxel_size = 5}\n'
+        'data = {source = "drawn", train = 1, validation = 1, test = 0}\n'
         "training = {epochs = 1, examples = 60, windows = 2, crop = 6, learning_rate = 2e-2}"
     )
     run = dwigeom.train(tmp_path / "r.toml", tmp_path / "run")

@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 from dwigeom import InputError, datasets, geometry, models, nn
-from dwigeom.models import local
+from dwigeom.models import voxelwise
 
 ICOSAHEDRAL = geometry.icosahedral_group(dtype=torch.float64)
 CUBE = geometry.cube_group(dtype=torch.float64)
@@ -37,7 +37,7 @@ def test_parameter_counts_are_the_thesiss(name, options, count):
 
 def change(model, voxels, table, read=None):
     """Turn a window's voxels by one matrix and its table by another; return the relative change."""
-    side, directions = 2 * model.reach + 1, geometry.hemisphere(20, dtype=torch.float64)
+    side, directions = 2 * model.margin + 1, geometry.hemisphere(20, dtype=torch.float64)
     signal = 3 * torch.randn(side, side, side, 3, 1, 20, dtype=torch.float64)
     before, after = (
         (read or model)(
@@ -109,16 +109,18 @@ def test_the_bodies_permute_their_vertices(name, kept, broken):
 
 @pytest.mark.parametrize("name", ["bundle", "cnn-small", "rotated-cnn", "se3-part-small"])
 def test_dense_tiles_equal_separate_windows(name, brain, monkeypatch):
-    monkeypatch.setattr(local, "_TILE", 2**13)
-    monkeypatch.setattr(local, "_SMALLEST_TILE", 4)
+    monkeypatch.setattr(voxelwise, "_TILE", 2**13)
+    monkeypatch.setattr(voxelwise, "_SMALLEST_TILE", 4)
     model = models.build(name).double().eval()
     samples, wanted = model.features(brain.scan), torch.zeros(brain.tissue.shape, dtype=torch.bool)
     wanted[:6, 18:21, 15:18] = True
-    dense, reach = model.predict(samples, wanted), model.reach
+    dense, margin = model.predict(samples, wanted), model.margin
     background = samples[0, 0, 0]
-    whole = torch.cat([background.expand(reach, *samples.rows.shape[1:], -1, -1), samples[:10]])
+    whole = torch.cat([background.expand(margin, *samples.index.shape[1:], -1, -1), samples[:10]])
     for i, j, k in wanted.nonzero()[::5].tolist():
-        window = whole[i : i + 2 * reach + 1, j - reach : j + reach + 1, k - reach : k + reach + 1]
+        window = whole[
+            i : i + 2 * margin + 1, j - margin : j + margin + 1, k - margin : k + margin + 1
+        ]
         assert_close(dense[i, j, k], model(window[None]).flatten().softmax(0))
     assert not dense[~wanted].any() and dense[wanted].std(0).max() > 1e-3
 
@@ -162,6 +164,6 @@ def test_a_wrong_option_is_named(name, option):
 def test_without_interpolation_the_channels_are_the_scans_own_volumes(name, brain):
     model, scan = models.build(name, directions=32, interpolate=False), brain.scan
     samples = model.features(scan)
-    assert_close(samples[...][..., 0, :], samples.values[samples.rows])
+    assert_close(samples[...][..., 0, :], samples.values[samples.index])
     with pytest.raises(InputError, match="needs the 90 directions that it was built for, not 32"):
         models.build(name, interpolate=False).features(scan)

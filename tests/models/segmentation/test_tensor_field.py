@@ -25,7 +25,7 @@ def logits(model, scan, voxels, table):
     scan = replace(
         scan, data=data.astype(np.float32), mask=mask > 0.5, bvecs=scan.bvecs @ table.numpy().T
     )
-    middle = slice(10 - model.reach, 11 + model.reach)
+    middle = slice(10 - model.margin, 11 + model.margin)
     with torch.no_grad():
         return model(model.features(scan)[None, middle, middle, middle]).flatten()[1:]
 
@@ -46,14 +46,14 @@ def test_it_has_the_papers_five_layers():
     model = models.build("pq-tensor-field")
     gates = [model.gate, *model.body[1::2]]
     assert [gate.out_types for gate in gates] == [(7, 4), (20, 5), (10, 3), (5, 2)]
-    assert model.body[-1].out_types == (1,) and model.reach == 10
+    assert model.body[-1].out_types == (1,) and model.margin == 10
 
 
 def test_its_features_are_the_first_layer_on_the_scans_own_table(scan):
     model = models.build("pq-tensor-field", size=3, standardise=False).double()
     box, first = np.s_[8:12, 8:11, 8:11], model.first
     samples, volumes = model.features(scan), scan.shells[0].volumes
-    signal, q = samples.values[samples.rows[box]], torch.tensor(scan.bvecs[volumes])
+    signal, q = samples.values[samples.index[box]], torch.tensor(scan.bvecs[volumes])
     literal = first.reference(
         signal.tile(2)[None, ..., None], torch.cat([q, -q]), torch.eye(3).double()[:1]
     )

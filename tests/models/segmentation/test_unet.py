@@ -11,7 +11,6 @@ from dwigeom import anatomy as structures
 from dwigeom.models.grids import grid_about
 from dwigeom.nn.unet import convolve
 from dwigeom.signal.downsampling import to_order_two
-from dwigeom.training.muon import orthogonalised
 
 SMALL = {
     "unet": {"channels": [6, 8]},
@@ -100,17 +99,8 @@ def test_the_gate_without_a_norm_is_its_formula():
     assert_close(nn.TensorGate((2, 1, 1), norm=False)(x), expected)
 
 
-@pytest.mark.parametrize("shape", [(6, 40), (40, 6), (7, 1)])
-def test_muons_step_keeps_the_singular_vectors_and_levels_the_values(shape):
-    matrix = torch.randn(shape) * torch.logspace(0, -1, shape[1])
-    left, _, right = torch.linalg.svd(matrix, full_matrices=False)
-    levelled = left.T @ orthogonalised(matrix[None])[0] @ right.T
-    assert_close(levelled, levelled.diag().diag(), atol=1e-4, rtol=0)
-    assert 0.65 < levelled.diag().min() <= levelled.diag().max() < 1.25
-
-
 @pytest.mark.parametrize("name", SMALL)
-def test_it_learns_from_fresh_scans_and_its_weights_load(name, anatomy, tmp_path):
+def test_it_learns_from_synthetic_scans_and_its_weights_load(name, anatomy, tmp_path):
     quick = tasks.load_recipe(f"{name}-quick")
     recipe = replace(
         quick,
@@ -127,6 +117,8 @@ def test_it_learns_from_fresh_scans_and_its_weights_load(name, anatomy, tmp_path
 
 def test_other_data_and_an_untrained_network_are_refused(brain, tmp_path):
     with pytest.raises(InputError, match="learns from label maps"):
+        dwigeom.train(tasks.load_recipe("unet").changed(data={"source": "drawn"}), tmp_path)
+    with pytest.raises(InputError, match="use my-scan"):
         dwigeom.train("unet-quick", tmp_path, data=brain.scan, labels=brain.tissue)
     with pytest.raises(InputError, match="has no template"):
         dwigeom.segment(brain.scan, model=models.build("unet", **SMALL["unet"]))

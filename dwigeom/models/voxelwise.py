@@ -1,7 +1,7 @@
 """Networks that answer for each voxel from a window around it: their input, and their tiles."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -12,8 +12,8 @@ from nibabel.affines import apply_affine
 from torch import Tensor, nn
 
 from dwigeom.geometry import Grid
-from dwigeom.io import Scan, Shell
-from dwigeom.models.base import Network, check_bvals
+from dwigeom.io import InputError, Scan, Shell
+from dwigeom.models.base import Network
 from dwigeom.models.grids import network_grid, onto_grid
 from dwigeom.signal import smooth
 from dwigeom.signal.attenuation import nearest_shells, shell_attenuation
@@ -30,16 +30,16 @@ class Samples:
     Held whole it would take gigabytes, so only the brain's own measurements are kept.
     """
 
-    rows: Tensor  # (X, Y, Z): each voxel's row of `values`; row 0 is the background
+    index: Tensor  # (X, Y, Z): each voxel's row of `values`; row 0 is the background
     values: Tensor  # (voxels, N)
     matrix: Tensor  # (N, channels, points)
 
     def __getitem__(self, index: Any) -> Tensor:
-        return torch.tensordot(self.values[self.rows[index]], self.matrix, 1)
+        return torch.tensordot(self.values[self.index[index]], self.matrix, 1)
 
     def windows(self, corners: Tensor, shape: Sequence[int]) -> Tensor:
         """Return boxes (B, *shape, channels, points) from `corners` (B, 3), background beyond."""
-        return torch.tensordot(self.values[boxes(self.rows, corners, shape)], self.matrix, 1)
+        return torch.tensordot(self.values[boxes(self.index, corners, shape)], self.matrix, 1)
 
 
 def boxes(volume: Tensor, corners: Tensor, shape: Sequence[int]) -> Tensor:
@@ -79,40 +79,75 @@ def _brightness_and_depth(scan: Scan, index: tuple[Tensor, ...], like: Tensor) -
     return [_scores(log_b0[index] - bias), depth]
 
 
-class LocalNetwork(Network):
-    """A network that answers for each voxel from a window of 2·`reach` + 1 voxels around it.
+class VoxelwiseNetwork(Network):
+    """A network that answers for each voxel from a window of 2·`margin` + 1 voxels around it.
 
     Calling it maps samples (B, X, Y, Z, channels, points) to (B, x, y, z, outputs), which is
-    `reach` voxels short of each face.
+    `margin` voxels short of each face.
     """
 
-    reach = 0
-    width: int  # the most numbers that a layer holds for one voxel
+    head: nn.Module
+    margin = 0
+    width = 512  # the most numbers that a layer holds for one voxel, which sets the tiles' size
     sampling: nn.Module  # from a signal (..., N) and its directions to (..., points)
 
-    def __init__(
-        self, voxel_size: float, bvals: Sequence[float], standardise: bool, **amounts: float
-    ) -> None:
-        check_bvals(bvals)
-        super().__init__(voxel_size, **amounts)
+    def __init__(self, voxel_size: float, bvals: Sequence[float], standardise: bool) -> None:
+        super().__init__(voxel_size)
         self.bvals, self.standardise = tuple(bvals), standardise
         self.channels = 2 * len(bvals) + 2 if standardise else len(bvals)
 
     @abstractmethod
     def forward(self, samples: Tensor) -> Tensor: ...
 
+    def adopt(self, module: nn.Module) -> None:
+        size = getattr(module, "receptive_field", None)
+        if not isinstance(size, int) or size % 2 == 0:
+            raise InputError(
+                f"{type(module).__name__} must have a receptive_field, the odd number of voxels to "
+                f"a side that one answer depends on, not {size}"
+            )
+        self.requires_grad_(False)  # any layer that is left only makes the input
+        self.head, self.body, self.margin = nn.Identity(), module, size // 2
+        self.forward = self._by_adopted  # type: ignore[method-assign]
+
+    def _by_adopted(self, samples: Tensor) -> Tensor:
+        outputs, margin = self.body(samples), self.margin
+        if margin and outputs.shape[:4] == samples.shape[:4]:  # its convolutions are padded
+            outputs = outputs[:, margin:-margin, margin:-margin, margin:-margin]
+        wanted = len(samples), *(size - 2 * margin for size in samples.shape[1:4])
+        if outputs.shape[:-1] != wanted:
+            raise InputError(
+                f"for samples {tuple(samples.shape)}, {self.name} must give {wanted} and then the "
+                f"outputs, not {tuple(outputs.shape)}; check its receptive_field"
+            )
+        return outputs
+
     def shells(self, scan: Scan) -> list[Shell]:
-        """Return the shells of a scan that `features` uses."""
+        """Choose the shells that `features` uses.
+
+        Args:
+            scan: any scan.
+
+        Returns:
+            Its nearest shell to each of the network's b-values.
+        """
         return nearest_shells(scan, self.bvals)
 
     def tables(self, scan: Scan) -> list[Tensor]:
         """Return the directions (N, 3) of each of those shells."""
-        like = next(self.parameters())
+        like = self.like
         return [like.new_tensor(scan.bvecs[shell.volumes]) for shell in self.shells(scan)]
 
     def features(self, scan: Scan) -> Samples:
-        """Return the input for a masked scan on cubic voxels along the world axes."""
-        like, brain, tables = next(self.parameters()), scan.brain, self.tables(scan)
+        """Make the network's input.
+
+        Args:
+            scan: a masked scan on cubic voxels along the world axes.
+
+        Returns:
+            Samples, of which `[index]` is a tensor (..., channels, points).
+        """
+        like, brain, tables = self.like, scan.brain, self.tables(scan)
         index = torch.as_tensor(np.argwhere(brain), device=like.device).unbind(1)
         values = []
         for shell, b, table in zip(self.shells(scan), self.bvals, tables, strict=True):
@@ -121,8 +156,8 @@ class LocalNetwork(Network):
             values += map(_with_background, _brightness_and_depth(scan, index, like))
 
         numbers = torch.arange(1, len(index[0]) + 1, device=like.device)
-        rows = numbers.new_zeros(brain.shape).index_put_(index, numbers)
-        return Samples(rows, torch.column_stack(values), self.reading(tables))
+        lookup = numbers.new_zeros(brain.shape).index_put_(index, numbers)
+        return Samples(lookup, torch.column_stack(values), self.reading(tables))
 
     def reading(self, tables: list[Tensor]) -> Tensor:
         """Return `Samples.matrix`, which alone knows the directions, and so turns with them."""
@@ -149,16 +184,20 @@ class LocalNetwork(Network):
         anisotropy = pattern / power.sqrt().clamp_min(1e-3)
         return [_with_background(anisotropy), _with_background(_scores(mean))]
 
-    def _pieces(self, samples: Samples, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield the wanted voxels (n, 3) and their outputs in pieces, so that memory is bounded."""
-        return (self._by_tile if self.reach else self._by_voxel)(samples, wanted)
+    def _predicted(self, samples: Samples, wanted: Tensor, finish: Callable, size: int) -> Tensor:
+        """Return `size` finished outputs where `wanted`, made in pieces to bound the memory."""
+        out = samples.values.new_zeros(*wanted.shape, size)
+        with torch.no_grad():
+            for voxels, outputs in (self._tiles if self.margin else self._voxels)(samples, wanted):
+                out[voxels.unbind(1)] = finish(outputs)
+        return out
 
-    def _by_voxel(self, samples: Samples, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    def _voxels(self, samples: Samples, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield batches of wanted voxels (n, 3) and their outputs, where no neighbour counts."""
         for voxels in wanted.nonzero().split(max(_TILE // self.width, 1)):
             yield voxels, self(samples.windows(voxels, (1, 1, 1))).flatten(1)
 
-    def _by_tile(self, samples: Samples, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    def _tiles(self, samples: Samples, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield the wanted voxels (n, 3) of each tile, and their outputs."""
         side = max(round((_TILE / self.width) ** (1 / 3)), _SMALLEST_TILE)
         for start in product(*(range(0, size, side) for size in wanted.shape)):
@@ -167,14 +206,14 @@ class LocalNetwork(Network):
             if len(voxels) == 0:
                 continue
             voxels = voxels + voxels.new_tensor(start)
-            # The window is the box around those voxels, and `reach` more on every side.
+            # The window is the box around those voxels, and `margin` more on every side.
             low, high = voxels.amin(0), voxels.amax(0)
-            shape = (high - low + 1 + 2 * self.reach).tolist()
-            outputs = self(samples.windows((low - self.reach)[None], shape))[0]
+            shape = (high - low + 1 + 2 * self.margin).tolist()
+            outputs = self(samples.windows((low - self.margin)[None], shape))[0]
             yield voxels, outputs[(voxels - low).unbind(1)]
 
 
-def describe(model: LocalNetwork, scan: Scan) -> dict[str, list[float]]:
+def describe(model: VoxelwiseNetwork, scan: Scan) -> dict[str, list[float]]:
     """Return the facts of a masked scan that decide whether it is like the training scans."""
     shells, brain = model.shells(scan), np.argwhere(masked(scan)[1]) * scan.voxel_size
     return {
@@ -185,7 +224,7 @@ def describe(model: LocalNetwork, scan: Scan) -> dict[str, list[float]]:
     }
 
 
-def network_scan(model: LocalNetwork, scan: Scan, device: torch.device) -> Scan:
+def network_scan(model: VoxelwiseNetwork, scan: Scan, device: torch.device) -> Scan:
     """Resample the shells that a network uses, of a masked scan, to the grid that it sees."""
     used = [scan.b0_volumes, *(shell.volumes for shell in model.shells(scan))]
     if len(kept := np.unique(np.concatenate(used))) < len(scan.bvals):

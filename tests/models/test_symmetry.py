@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 import dwigeom
 from dwigeom import InputError, datasets, geometry, models, signal, tasks
-from dwigeom.models import twins
+from dwigeom.models import symmetry
 
 CUBE = geometry.cube_group(dtype=torch.float64)
 SIDE = 7  # one window
@@ -32,7 +32,7 @@ def answer(model, scan, voxels, table):
 
 
 @pytest.mark.parametrize("task", ["tissue", "fibre"])
-def test_only_the_equivariant_twin_follows_a_turn_of_the_head(task, scan):
+def test_only_the_equivariant_one_follows_a_turn_of_the_head(task, scan):
     errors = {}
     for kind in ("tensor-field", "cnn"):
         model = models.build(f"{task}-{kind}").double()
@@ -46,10 +46,10 @@ def test_only_the_equivariant_twin_follows_a_turn_of_the_head(task, scan):
 
 
 @pytest.mark.parametrize("task", ["tissue", "fibre"])
-def test_twins_have_one_input_and_one_view(task, scan):
+def test_both_have_one_input_and_one_view(task, scan):
     plain, equivariant = models.build(f"{task}-cnn"), models.build(f"{task}-tensor-field")
     assert_close(plain.features(scan)[...], equivariant.features(scan)[...])
-    assert (plain.reach, plain.width) == (equivariant.reach, equivariant.width)
+    assert (plain.margin, plain.width) == (equivariant.margin, equivariant.width)
 
 
 def test_with_no_correction_it_is_a_tensor_fit(scan):
@@ -63,10 +63,10 @@ def test_with_no_correction_it_is_a_tensor_fit(scan):
 
 def test_the_losss_long_axis_is_the_eigenvector():
     harmonics = torch.randn(200, 5, dtype=torch.float64)
-    values, vectors = torch.linalg.eigh(twins._as_matrix(harmonics))
+    values, vectors = torch.linalg.eigh(symmetry._as_matrix(harmonics))
     clear, axes = values[:, 2] - values[:, 1] > 0.4, vectors[..., 2]
     expected = axes[:, :, None] * axes[:, None]
-    assert_close(twins._long_axis(harmonics)[clear], expected[clear], atol=1e-3, rtol=0)
+    assert_close(symmetry._long_axis(harmonics)[clear], expected[clear], atol=1e-3, rtol=0)
 
 
 def test_it_learns_fibres_is_scored_by_the_angle_and_segments_nothing(brain, tmp_path):
@@ -74,12 +74,12 @@ def test_it_learns_fibres_is_scored_by_the_angle_and_segments_nothing(brain, tmp
     recipe = replace(
         quick,
         model=quick.model | {"voxel_size": 6.0, "layers": 1},
-        data=replace(quick.data, source="simulated", validation=1, test=1, scans=None),
+        data=replace(quick.data, source="drawn", validation=1, test=1, scans=None),
         training=replace(quick.training, epochs=1, examples=20, crop=6),
     )
     run = dwigeom.train(recipe, tmp_path)
     assert run.log[-1]["validation_loss"] < run.log[0]["validation_loss"]
     upright, turned = dwigeom.evaluate(tmp_path)
     assert 0 < upright["angle"] < 25 and turned["angle"] == pytest.approx(upright["angle"], abs=0.1)
-    with pytest.raises(InputError, match="finds fibre directions"):
+    with pytest.raises(InputError, match="not a network that segments"):
         dwigeom.segment(brain.scan, model=tmp_path)

@@ -2,10 +2,11 @@
 
 import hashlib
 import os
+from dataclasses import dataclass
 
 import numpy as np
 
-from dwigeom.datasets.cohort import Cohort
+from dwigeom.datasets.cohort import Cohort, Record
 from dwigeom.datasets.subject import Subject
 from dwigeom.io import InputError, Scan, load
 from dwigeom.io.atomic import PathLike
@@ -16,7 +17,15 @@ _BLOCK = 3  # voxels to a side of the cubes that are held out together
 _EVERY = 6  # one in so many of each class's cubes is
 
 
-def painted_cohort(scan: Scan | PathLike, labels: np.ndarray | PathLike) -> Cohort:
+@dataclass(frozen=True)
+class _InMemory(Record):
+    subject: Subject
+
+    def load(self) -> Subject:
+        return self.subject
+
+
+def partly_labelled_cohort(scan: Scan | PathLike, labels: np.ndarray | PathLike) -> Cohort:
     """Deal the labelled voxels of one scan out to a training and a validation subject."""
     scan, brain = masked(scan if isinstance(scan, Scan) else load(scan))
     where = "the labels"
@@ -40,18 +49,7 @@ def painted_cohort(scan: Scan | PathLike, labels: np.ndarray | PathLike) -> Coho
     if not held.any():
         raise InputError(f"{where}: too few voxels are labelled to hold some out; label more")
     parts = {"all": labels, "training": labels * ~held, "validation": labels * held}
-    digest = hashlib.sha256(np.ascontiguousarray(scan.b0).tobytes() + labels.tobytes()).hexdigest()
-    contents = hashlib.sha256(digest.encode())
-    for part in (scan.affine, scan.bvals, scan.bvecs, brain, *scan.data.T):
-        contents.update(part.tobytes())
-    return Cohort(
-        "one partly labelled scan",
-        "all",
-        ("training",),
-        ("validation",),
-        (),
-        lambda name: Subject(scan, "real", tissue=parts[name]),
-        lambda name: digest + name,
-        digest[:16],
-        _contents=contents.hexdigest()[:16],
-    )
+    records = {name: _InMemory(Subject(scan, "real", tissue=own)) for name, own in parts.items()}
+    files = hashlib.sha256(scan.b0.tobytes() + labels.tobytes()).hexdigest()[:16]
+    splits = ("training",), ("validation",), ()
+    return Cohort("one partly labelled scan", "all", *splits, records, files=files)

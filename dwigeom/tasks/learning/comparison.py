@@ -23,12 +23,11 @@ from dwigeom.io import InputError, Scan, save_image
 from dwigeom.io.atomic import PathLike, staged
 from dwigeom.io.errors import warn
 from dwigeom.io.reading import load_labels
-from dwigeom.models.registration.steerable import Steerable
 from dwigeom.signal.mask import masked
 from dwigeom.tasks.mrregister import mrregister
 from dwigeom.tasks.registration import Registration, register
 from dwigeom.tasks.scores import mean_of, score_anatomy, score_registration
-from dwigeom.training.prepared import pair_key
+from dwigeom.training.examples.prepared import pair_key
 from dwigeom.warp import Deformation, resample_scan
 
 _FIELD = "deformation.nii.gz"
@@ -45,7 +44,14 @@ Method = Callable[[str, Subject], _Result | None]
 
 
 def paired_interval(first: Sequence[float], second: Sequence[float]) -> tuple[float, float, float]:
-    """Return the mean of first − second over subjects, and the ends of Student's 95% interval.
+    """Compare two methods on the same subjects.
+
+    Args:
+        first: one method's score for each subject.
+        second: the other's, in the same order.
+
+    Returns:
+        The mean of first − second, and the two ends of Student's 95% interval.
 
     >>> [round(x, 2) for x in paired_interval([5, 8, 7], [4, 6, 4])]
     [2.0, -0.48, 4.48]
@@ -55,8 +61,8 @@ def paired_interval(first: Sequence[float], second: Sequence[float]) -> tuple[fl
     if not 2 <= len(first) == len(second):
         raise InputError(f"needs two or more pairs, not {len(first)} and {len(second)} values")
     gaps = np.subtract(first, second)
-    reach = stats.t.ppf(0.975, len(gaps) - 1) * gaps.std(ddof=1) / len(gaps) ** 0.5
-    return float(gaps.mean()), float(gaps.mean() - reach), float(gaps.mean() + reach)
+    half_width = stats.t.ppf(0.975, len(gaps) - 1) * gaps.std(ddof=1) / len(gaps) ** 0.5
+    return float(gaps.mean()), float(gaps.mean() - half_width), float(gaps.mean() + half_width)
 
 
 def write_scan(scan: Scan, folder: Path) -> Path:
@@ -87,7 +93,7 @@ class Comparison:
             found = register(moving.scan, fixed, allow_doubtful=True, device=self.device, **options)
             return _Result(found.deformation, time.perf_counter() - start, found)
 
-        network = partial(method, model=model, whole_flow=isinstance(model, Steerable))
+        network = partial(method, model=model, whole_flow=model.has_whole_flow)
         if not baselines:
             return {model.name: network}
         affine = partial(method, transform="affine")

@@ -1,24 +1,28 @@
-"""Twins: two networks with one input, view and width, of which only one is equivariant.
+"""CNNs: two networks with one input, view and width, of which only one is equivariant.
 
 They measure what symmetry buys, on two tasks: the class of a voxel, and its fibre's direction.
 """
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Annotated, Any
 
 import torch
+from annotated_types import Interval, Len
 from torch import Tensor, nn
 
 from dwigeom.geometry import icosahedron
-from dwigeom.models.base import check_range, check_widths, require
-from dwigeom.models.local import LocalNetwork, Samples
+from dwigeom.models.base import Channels, Shells, VoxelSize, require
 from dwigeom.models.segmentation.base import SegmentationNetwork
+from dwigeom.models.voxelwise import Samples, VoxelwiseNetwork
 from dwigeom.nn.constants import constant
 from dwigeom.nn.tensor_field.basis import angular
 from dwigeom.nn.tensor_field.block import TensorBlock
 from dwigeom.nn.unet import PlainBlock
 from dwigeom.signal import principal_direction
+
+_Types = Annotated[Channels, Len(3, 3)]
+_Layers = Annotated[int, Interval(ge=1, le=8)]
 
 
 def _components(types: Sequence[int]) -> int:
@@ -86,8 +90,6 @@ class _Body(nn.Module):
         outputs: Sequence[int],
     ) -> None:
         super().__init__()
-        check_widths(3, types=types)
-        check_range(1, 8, layers=layers)
         inputs = (shells + 2, 0, shells)
         self.first, self.layers = _WithLengths(inputs), nn.Sequential()
         first = self.first.outputs
@@ -109,13 +111,13 @@ class _Body(nn.Module):
         return self.layers(self.first(x))
 
 
-class TissueTwin(SegmentationNetwork):
+class TissueCNN(SegmentationNetwork):
     """A few 3³ layers on scalars and the signal's order 2, which give each voxel a class.
 
     Args:
         equivariant: use `PConv`, gates and the tensors' lengths. Otherwise each component is a
             channel like any other.
-        types: how many scalars, vectors and tensors of order 2 each layer holds. The plain twin
+        types: how many scalars, vectors and tensors of order 2 each layer holds. The plain one
             has a channel for each of their components.
         layers: how many.
     """
@@ -123,42 +125,42 @@ class TissueTwin(SegmentationNetwork):
     def __init__(
         self,
         equivariant: bool = True,
-        types: Sequence[int] = (8, 2, 2),
-        layers: int = 3,
+        types: _Types = (8, 2, 2),
+        layers: _Layers = 3,
         **common: Any,
     ) -> None:
         super().__init__(**common)
         require(self.standardise, "be true for this model", standardise=self.standardise)
         self.body = _Body(equivariant, len(self.bvals), types, layers, (len(self.classes),))
-        self.sampling, self.reach, self.width = _OrderTwo(), layers, _components(types)
+        self.sampling, self.margin, self.width = _OrderTwo(), layers, _components(types)
 
     def forward(self, samples: Tensor) -> Tensor:
         return self.body(samples)
 
 
-class FibreTwin(LocalNetwork):
+class FibreCNN(VoxelwiseNetwork):
     """The same layers with an output of order 2, whose long axis is the main fibre's direction.
 
-    A vector would not do, since a fibre has no sign. The options are those of `TissueTwin`.
+    A vector would not do, since a fibre has no sign. The options are those of `TissueCNN`.
 
     Args:
         voxel_size: of the grid that the network sees, in mm.
         bvals: the shells that it sees.
     """
 
-    job = "finds fibre directions"
+    task = "fibres"
 
     def __init__(
         self,
         equivariant: bool = True,
-        types: Sequence[int] = (6, 1, 3),
-        layers: int = 3,
-        voxel_size: float = 2.5,
-        bvals: Sequence[float] = (1000.0,),
+        types: _Types = (6, 1, 3),
+        layers: _Layers = 3,
+        voxel_size: VoxelSize = 2.5,
+        bvals: Shells = (1000.0,),
     ) -> None:
         super().__init__(voxel_size, bvals, standardise=True)
         self.body = _Body(equivariant, len(self.bvals), types, layers, (0, 0, 1))
-        self.sampling, self.reach, self.width = _OrderTwo(), layers, _components(types)
+        self.sampling, self.margin, self.width = _OrderTwo(), layers, _components(types)
 
     def _shell_values(self, attenuation: Tensor, table: Tensor, b: float) -> list[Tensor]:
         """Take the logarithm's pattern, as a tensor fit does, at the signal's own size."""
@@ -169,7 +171,7 @@ class FibreTwin(LocalNetwork):
     def forward(self, samples: Tensor) -> Tensor:
         """Return the five numbers (B, x, y, z, 5) of order 2."""
         # The layers correct the voxel's own fit, in which the signal is lowest along the fibre.
-        inner = slice(self.reach, -self.reach)
+        inner = slice(self.margin, -self.margin)
         return 0.3 * self.body(samples) - samples[:, inner, inner, inner, 0]
 
     def loss(self, samples: Tensor, directions: Tensor) -> Tensor:
@@ -179,10 +181,14 @@ class FibreTwin(LocalNetwork):
         sines = (1.001 - along[..., 0, 0]).sqrt()
         return (sines * known).sum() / known.sum().clamp_min(1)
 
-    @torch.no_grad()
     def predict(self, samples: Samples, wanted: Tensor) -> Tensor:
-        """Return unit directions (X, Y, Z, 3) where `wanted` is true, and zero elsewhere."""
-        out = samples.values.new_zeros(*wanted.shape, 3)
-        for voxels, harmonics in self._pieces(samples, wanted):
-            out[voxels.unbind(1)] = principal_direction(_as_matrix(harmonics))
-        return out
+        """Find the fibres of a volume.
+
+        Args:
+            samples: from `features`.
+            wanted: booleans (X, Y, Z).
+
+        Returns:
+            Unit directions (X, Y, Z, 3) where `wanted` is true, and zero elsewhere.
+        """
+        return self._predicted(samples, wanted, lambda x: principal_direction(_as_matrix(x)), 3)

@@ -1,22 +1,22 @@
 """A cohort on the grid that a registration network sees, cached on disk."""
 
-import hashlib
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from dwigeom import __version__
 from dwigeom.datasets import Cohort
+from dwigeom.datasets.cohort import digest
 from dwigeom.datasets.downloads import cache_folder
 from dwigeom.geometry import Grid
 from dwigeom.io import InputError, Scan
 from dwigeom.io.atomic import atomic
-from dwigeom.models import RegistrationNetwork
+from dwigeom.models.base import fingerprint
 from dwigeom.models.grids import network_grid, onto_grid
 from dwigeom.pairwise.checks import doubts, lack_of_brain
 from dwigeom.pairwise.schedule import align
@@ -25,14 +25,10 @@ from dwigeom.signal.mask import masked
 _CACHE_FORMAT = 3  # raise it when preparation, a model's input or a made-up cohort changes
 
 
-def _hashed(*facts: object) -> str:
-    return hashlib.sha256(repr(facts).encode()).hexdigest()[:24]
-
-
 def pair_key(cohort: Cohort, name: str, *settings: object) -> str:
     """Name a cached result that depends on a subject, the reference and some `settings`."""
-    stamps = [cohort._stamp(subject) for subject in (name, cohort.reference)]
-    return _hashed(_CACHE_FORMAT, __version__, stamps, *settings)
+    subjects = [cohort.records[subject].fingerprint() for subject in (name, cohort.reference)]
+    return digest(_CACHE_FORMAT, __version__, name, subjects, settings)
 
 
 def _packed(scan: Scan, prefix: str) -> dict[str, np.ndarray]:
@@ -58,76 +54,75 @@ class Prepared:
     serves every model with that grid, and a subject is prepared again when its files change.
     """
 
-    def __init__(
-        self, cohort: Cohort, voxel_size: float, shape: tuple[int, ...] | None, device: torch.device
-    ) -> None:
-        self.cohort, self.voxel_size, self.shape, self.device = cohort, voxel_size, shape, device
+    def __init__(self, cohort: Cohort, model: Any, shape: tuple[int, ...] | None) -> None:
+        self.cohort, self.model, self.shape = cohort, model, shape
+        self.inputs = digest(model.input_settings(), fingerprint(model.unwrapped))
+        self._keys = dict[str, str]()
 
     def path(self, name: str) -> Path:
-        key = pair_key(self.cohort, name, self.voxel_size, self.shape)
-        return cache_folder() / "prepared" / f"{key}.npz"
+        if name not in self._keys:
+            self._keys[name] = pair_key(self.cohort, name, self.model.voxel_size, self.shape)
+        return cache_folder() / "prepared" / f"{self._keys[name]}.npz"
 
-    @cached_property
-    def _reference(self) -> Scan:
+    def input_paths(self, name: str) -> dict[str, Path]:
+        """Return where the network's input is kept, for each prefix that `scan` takes."""
+        prefixes = ["", "noiseless_"] if self.cohort.records[name].retest else [""]
+        return {x: self.path(name).with_suffix(f".{x}{self.inputs}.npy") for x in prefixes}
+
+    def files(self, name: str) -> list[Path]:
+        return [self.path(name), *self.input_paths(name).values()]
+
+    def _prepare(self, name: str) -> None:
         # Aligning to the prepared reference keeps only one scan at full size in memory.
-        return self[self.cohort.reference]
-
-    def ensure(self, name: str) -> Path:
-        """Prepare a subject unless that has been done, and return its file."""
-        path = self.path(name)
-        if path.exists():
-            return path
-        reference = None if name == self.cohort.reference else self._reference
-        subject = self.cohort[name]
+        reference = None if name == self.cohort.reference else self.scan(self.cohort.reference)
+        subject, device = self.cohort[name], self.model.like.device
         scan = masked(subject.scan)[0]
         faults = lack_of_brain(scan)
         if reference is None:
-            grid = network_grid(scan, self.voxel_size, self.shape)
-            matrix = torch.eye(4, dtype=torch.float32, device=self.device)
+            grid = network_grid(scan, self.model.voxel_size, self.shape)
+            matrix = torch.eye(4, dtype=torch.float32, device=device)
         else:
-            grid = Grid.of(reference)
-            alignment = align(scan, reference, "affine", 1.0, self.device, False)
-            matrix = alignment.matrix
+            alignment = align(scan, reference, "affine", 1.0, device, False)
+            grid, matrix = Grid.of(reference), alignment.matrix
             faults += [f"its alignment failed: {x}" for x in doubts(scan, reference, alignment)]
         if faults and subject.source == "real":
             raise InputError(f"{name}: {'; '.join(faults)}. Mend it, or move it out of the folder")
-        arrays = {"affine": grid.affine, "matrix": matrix.double().numpy(force=True)}
+        arrays: dict[str, Any] = {
+            "affine": grid.affine,
+            "matrix": matrix.double().numpy(force=True),
+        }
         arrays |= _packed(onto_grid(scan, grid, matrix), "")
-        if subject._ideal:
+        if subject.noiseless:
             # These voxels are the ones that the matrix lays on the grid, so nothing is blurred.
-            ideal = subject._ideal(Grid(grid.shape, arrays["matrix"] @ grid.affine))
-            arrays |= _packed(onto_grid(ideal.scan, grid, matrix), "ideal_")
-            arrays["structures"] = np.array(ideal.structures)
-        with atomic(path) as scratch:
-            np.savez(scratch, **arrays)  # type: ignore[arg-type]
-        return path
+            clean = subject.noiseless(Grid(grid.shape, arrays["matrix"] @ grid.affine))
+            arrays |= _packed(onto_grid(clean.scan, grid, matrix), "noiseless_")
+            arrays["structures"] = clean.structures
+        with atomic(self.path(name)) as scratch:
+            np.savez(scratch, **arrays)
 
     def read(self, name: str, *keys: str) -> list[np.ndarray]:
         """Return parts of a subject's file, such as its affine pull-back "matrix"."""
-        path = self.ensure(name)
+        if not (path := self.path(name)).exists():
+            self._prepare(name)
         with _unless_damaged(path), path.open("rb") as stream, np.load(stream) as file:
             return [file[key] for key in keys]
 
-    def scan(self, name: str, prefix: str) -> Scan:
-        """Return a subject's scan or, with the prefix "ideal_", its twin that has no faults."""
+    def scan(self, name: str, prefix: str = "") -> Scan:
+        """Return a subject's scan or, with the prefix "noiseless_", that without faults."""
         keys = (prefix + key for key in ("signal", "mask", "bvals", "bvecs"))
         affine, signal, mask, bvals, bvecs = self.read(name, "affine", *keys)
         data = np.zeros((*mask.shape, len(bvals)), np.float32)
         data[mask] = signal
         return Scan(data, affine, bvals, bvecs, mask, name)
 
-    def __getitem__(self, name: str) -> Scan:
-        return self.scan(name, "")
-
-    def input_path(self, name: str, model: RegistrationNetwork, prefix: str) -> Path:
-        return self.path(name).with_suffix(f".{_hashed(prefix, model.input_settings())}.npy")
-
-    def features(self, name: str, model: RegistrationNetwork, prefix: str = "") -> np.ndarray:
-        """Return a model's input for that scan. It is made once, and then mapped from its file."""
-        path = self.input_path(name, model, prefix)
-        if not path.exists():
-            values = model.features(self.scan(name, prefix)).numpy(force=True)
-            with atomic(path) as scratch:
-                np.save(scratch, np.ascontiguousarray(values, np.float16))
-        with _unless_damaged(path):
-            return np.load(path, mmap_mode="r")
+    def arrays(self, name: str) -> list[np.ndarray]:
+        """Return the network's input, and any noiseless input and structures, made only once."""
+        arrays = []
+        for prefix, path in self.input_paths(name).items():
+            if not path.exists():
+                values = self.model.features(self.scan(name, prefix)).numpy(force=True)
+                with atomic(path) as scratch:
+                    np.save(scratch, np.ascontiguousarray(values, np.float16))
+            with _unless_damaged(path):
+                arrays.append(np.load(path, mmap_mode="r"))
+        return arrays + self.read(name, "structures") if arrays[1:] else arrays

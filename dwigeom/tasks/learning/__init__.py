@@ -1,0 +1,97 @@
+"""The tasks that a network can learn. Each owns its examples, its loss and its scores."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from dwigeom.datasets import Cohort
+from dwigeom.datasets.partial_labels import partly_labelled_cohort
+from dwigeom.io import InputError, Scan
+from dwigeom.io.atomic import PathLike
+from dwigeom.models import Network
+from dwigeom.tasks.learning.registration import RegistrationTask
+from dwigeom.tasks.learning.voxelwise import FibreRegression, SegmentationTask, StructuresTask
+from dwigeom.training.profiles import load_recipe
+from dwigeom.training.recipe import Recipe
+from dwigeom.training.sources import Source
+from dwigeom.training.task import Task
+
+Labels = np.ndarray | PathLike | None
+_TASKS = {
+    "registration": RegistrationTask,
+    "segmentation": SegmentationTask,
+    "structures": StructuresTask,
+    "fibres": FibreRegression,
+}
+
+
+def task_of(model: Network, recipe: Recipe, data: Source) -> Task:
+    """Open the task that a network names. Any `data` takes the place of the recipe's source."""
+    if data is not None:
+        recipe = recipe.changed(data={"source": "folder", "scanner": "fixed", "deformed": False})
+    if not model.task:
+        raise InputError(f"{model.name} must name its task, as the attribute `task`")
+    return _TASKS.get(model.task, model.task).open(model, recipe, data)
+
+
+def _from_one_scan(recipe: Recipe, scan: Scan | Source, labels: Labels) -> tuple[Recipe, Cohort]:
+    """Give the model more classes if the labels have more."""
+    if scan is None or labels is None or isinstance(scan, Cohort):
+        raise InputError("to learn from one scan, give both the scan (--data) and its --labels")
+    if recipe.model and "classes" not in recipe.model:
+        raise InputError(
+            f"{recipe.model['name']} learns nothing from the labels of one scan; use my-scan"
+        )
+    cohort = partly_labelled_cohort(scan, labels)
+    if (highest := np.array(cohort["all"].tissue).max()) > len(recipe.model.get("classes", ())):
+        names = tuple(f"class {label}" for label in range(1, highest + 1))
+        recipe = recipe.changed(model={"classes": names, "alpha": None})
+    return recipe, cohort
+
+
+def open_task(
+    recipe: Recipe | PathLike,
+    *,
+    data: Scan | Source = None,
+    labels: Labels = None,
+    model: torch.nn.Module | None = None,
+) -> Task:
+    """Gather all that `train` would use, for a loop of your own.
+
+    Args:
+        recipe: what `load_recipe` takes.
+        data: as for `train`.
+        labels: likewise.
+        model: likewise.
+
+    Returns:
+        The task, with its cohort and its untrained network on the CPU.
+    """
+    recipe = load_recipe(recipe)
+    if labels is not None or isinstance(data, Scan):
+        recipe, data = _from_one_scan(recipe, data, labels)
+    if isinstance(model, Network):
+        recipe = replace(recipe, model={})
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(recipe.training.seed)
+        return task_of(recipe.build(model), recipe, data)
+
+
+def open_cohort(recipe: Recipe, data: PathLike | None = None) -> Cohort:
+    """Find the subjects of a recipe.
+
+    A recipe whose source is "folder" reads `DWIGEOM_HCP` by default. If the folder has fewer
+    subjects than the recipe asks for, the splits shrink in proportion, with a warning. A recipe
+    for lesions reads `DWIGEOM_LESIONS`, and its subjects' `tissue` is 2 in them and 1 elsewhere.
+    For a network that finds fibres, they keep six directions and have `orientations["main"]`.
+    If the twenty people cannot be fetched, drawn brains stand in, with a warning.
+
+    Args:
+        recipe: from `load_recipe`.
+        data: an HCP or BIDS folder to use in place of its source.
+
+    Returns:
+        The cohort that `train` and `evaluate` use.
+    """
+    return open_task(recipe, data=data).cohort
