@@ -41,6 +41,7 @@ class Voxelwise(nn.Module):
 class Flow(nn.Sequential):
     def __init__(self, stride=2):
         super().__init__(nn.Conv3d(2, 4, 3, 1, 1), nn.Tanh(), nn.Conv3d(4, 3, 3, stride, 1))
+        nn.init.constant_(self[2].bias, 0.5)  # a shift to unlearn
 
 
 class Whole(models.SegmentationNetwork):
@@ -89,7 +90,7 @@ def test_it_trains_resumes_evaluates_saves_and_loads(case, tmp_path, monkeypatch
     assert_close(resumed.model.state_dict(), run.model.state_dict(), atol=0, rtol=0)
 
     models.save(run.model, path := tmp_path / "mine.safetensors")
-    with pytest.raises(InputError, match=r"is not ours; .* models.load"):
+    with pytest.raises(InputError, match=r"is not ours; .*models.load"):
         models.load(path)
     loaded = pickle.loads(pickle.dumps(models.load(path, model=make())))
     (ours,), (theirs,) = (dwigeom.evaluate(x, baselines=False) for x in (run, loaded))
