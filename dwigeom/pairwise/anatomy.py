@@ -66,7 +66,7 @@ def _pose(features: Features) -> tuple[Tensor, float]:
     """Return the affine map from MNI space into a brain, and the loss that it leaves."""
     scan = _network(device := features.brain.device).template_scan()
     template = extract(scan, scan.shells, [scan.shells[0].b], None, device)
-    pair = replace(features, values=features.values[..., :1, :]), template
+    pair = features._replace(values=features.values[..., :1, :]), template
     losses = []
 
     def record(stage: str, loss: float) -> None:
@@ -130,4 +130,4 @@ def without_cavity(features: Features, role: str, notes: list[str]) -> Features:
     )
     size = pool.sum() / brain.sum()
     notes.append(f"A cavity in the {role} scan, {size:.0%} of its brain, was left out of the loss.")
-    return replace(features, lesion=pool)
+    return features._replace(lesion=pool)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
+from nibabel.affines import from_matvec
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
@@ -45,11 +46,9 @@ def mean_shape(alignments: Iterable[Alignment], grid: Grid, centre: Tensor) -> D
 
 def grid_around(brain: Tensor, voxel_size: float) -> Grid:
     """Return a grid along the world axes that holds the points (P, 3), with a margin."""
-    low = (brain.amin(0) / voxel_size).floor().numpy(force=True) - _MARGIN
-    high = (brain.amax(0) / voxel_size).ceil().numpy(force=True) + _MARGIN
-    affine = np.diag([voxel_size] * 3 + [1.0])
-    affine[:3, 3] = voxel_size * low
-    return Grid(tuple(high - low + 1), affine)
+    voxels = (brain / voxel_size).numpy(force=True)
+    low, high = np.floor(voxels.min(0)) - _MARGIN, np.ceil(voxels.max(0)) + _MARGIN
+    return Grid(high - low + 1, from_matvec(voxel_size * np.eye(3), voxel_size * low))
 
 
 class MeanScan:
@@ -93,6 +92,6 @@ class MeanScan:
         data = votes.new_zeros(*self.grid.shape, 1 + decay.shape[1])
         data[brain] = torch.cat([b0, b0 * decay], 1)
         bvals = np.r_[0, np.repeat(self.bvals, _DIRECTIONS)]
-        bvecs = np.r_[np.zeros((1, 3)), np.tile(directions.numpy(force=True), (len(self.bvals), 1))]
+        bvecs = np.array([[0, 0, 0], *directions.tolist() * len(self.bvals)])
         arrays = data.numpy(force=True), self.grid.affine, bvals, bvecs, brain.numpy(force=True)
         return Scan(*arrays, "template")

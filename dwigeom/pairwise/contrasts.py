@@ -5,8 +5,6 @@ aligned, some mixture of those maps looks like the other image: `features.unexpl
 The maps cover the brain alone, so the image may keep its skull.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -61,7 +59,7 @@ def extract_maps(given: Scan | Image, lesion: Lesion, device: torch.device) -> F
         found = _intensity(given, lesion, device)
         values = (1 - (6 * found.values - torch.arange(1, 8, device=device)).abs()).relu()
     rim = smooth(found.brain, found.grid, _RIM) > 0.16
-    return replace(found, values=values, brain=rim.to(values))
+    return found._replace(values=values, brain=rim.to(values))
 
 
 def extract_image(image: Image, lesion: Lesion, device: torch.device) -> Features:
@@ -69,9 +67,9 @@ def extract_image(image: Image, lesion: Lesion, device: torch.device) -> Feature
     head = _intensity(image, lesion, device)
     # A brain lies at least 4 mm inside a head, and at most 8 mm outside another brain.
     near = smooth(head.brain, head.grid, 8.0) > (0.7 if head.volume > _HEAD else 0.15)
-    ball, points = replace(head, values=torch.cat([head.values, near[..., None]], -1)), head.points
+    ball, points = head._replace(values=torch.cat([head.values, near[..., None]], -1)), head.points
     for _ in range(12):  # each step leaves more of the neck behind
-        ball = replace(ball, brain=head.brain * ((points - ball.centre).norm(dim=-1) < _CRANIUM))
+        ball = ball._replace(brain=head.brain * ((points - ball.centre).norm(dim=-1) < _CRANIUM))
     return ball
 
 
@@ -93,6 +91,6 @@ def without_shading(image: Features, maps: Features, matrix: Tensor) -> Features
         design = torch.cat([columns, mixture * terms], 1)
         fit = torch.linalg.pinv(design, rtol=1e-5) @ (found / (terms @ logs).exp())
         mixture, logs = columns @ fit[:-9], logs + fit[-9:].clamp(-1, 1)
-    everywhere = (image.points - centre) / _CRANIUM
-    gain = (_quadratics(everywhere) @ logs.to(matrix)).clamp(*(terms @ logs).to(matrix).aminmax())
-    return replace(image, values=image.values / torch.cat([gain, 0 * gain], -1).exp())
+    everywhere = _quadratics((image.points - centre) / _CRANIUM)
+    gain = (everywhere @ logs.to(matrix)).clamp(*(terms @ logs).to(matrix).aminmax())
+    return image._replace(values=image.values / torch.cat([gain, 0 * gain], -1).exp())

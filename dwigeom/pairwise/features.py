@@ -1,7 +1,5 @@
 """What the optimiser sees of a scan: orders 0 and 2 of the attenuation on each shell."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +9,7 @@ from nibabel.orientations import inv_ornt_aff, io_orientation
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from dwigeom.geometry import Grid, rotate_harmonics, rotate_volume, sample
+from dwigeom.geometry import Grid, rotate_volume, sample
 from dwigeom.io import Image, InputError, Scan, Shell
 from dwigeom.nn import mmd_weights
 from dwigeom.signal import smooth
@@ -36,8 +34,7 @@ def brain_volume(given: Scan | Image) -> float:
     return given.brain.sum() * abs(np.linalg.det(given.affine))
 
 
-@dataclass(frozen=True, eq=False)
-class Features:
+class Features(NamedTuple):
     """Harmonics (X, Y, Z, shells, 6) and the brain's share of each voxel, on a cropped grid.
 
     Nothing is known beyond the field of view of their `origin`. `lesion` is the share of each voxel
@@ -61,14 +58,14 @@ class Features:
         if self.lesion is None:
             return known
         # Blurring has spread the lesion's signal, so a fifth of it is enough to spoil a voxel.
-        return known * (1 - 5 * sample(self.lesion, self.grid, points)).clamp_min(0)
+        return known * (1 - 5 * sample(self.lesion, self.grid, points)).relu()
 
-    @cached_property
+    @property
     def centre(self) -> Tensor:
         """The brain's centre of mass."""
         return torch.tensordot(self.brain, self.points, 3) / self.brain.sum()
 
-    @cached_property
+    @property
     def volume(self) -> float:
         """The brain's, in mm³."""
         return float(self.brain.sum()) * self.grid.spacing.prod()
@@ -88,8 +85,8 @@ class Features:
         """Return a level of the pyramid. It is never finer than the scan."""
         own = self.grid.spacing
         # A spacing that divides the extent keeps every sample inside a thin slab.
-        extent = np.maximum(np.array(self.grid.shape) - 1, 1) * own
-        even = extent / np.maximum(np.round(extent / spacing), 1)
+        extent = np.subtract(self.grid.shape, 1).clip(1) * own
+        even = extent / (extent / spacing).round().clip(1)
         return self.onto(np.where(own < 0.85 * spacing, even, own), blur)
 
     def samples(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -97,13 +94,6 @@ class Features:
         index = (self.brain > 0.3 * self.brain.max()).flatten().nonzero()[:, 0]
         values = self.values.flatten(0, 2).movedim(0, -1).index_select(-1, index)
         return index, self.points.flatten(0, 2)[index], values.movedim(-1, 0)
-
-    def rotated(self, rotation: Tensor) -> "Features":
-        """Turn the signal in every voxel, leaving the voxels where they are."""
-        if not self.oriented:
-            return self
-        matrix = rotate_harmonics(rotation.new_ones(6).diag(), rotation)
-        return replace(self, values=self.values @ matrix)
 
 
 Pair = tuple[Features, Features]  # moving and fixed
@@ -130,17 +120,17 @@ def cropped(values: Tensor, given: Scan | Image, lesion: Lesion) -> Features:
 
     Its axes are stored as RAS, which makes the arithmetic the same however the file was stored.
     """
-    mask = given.brain
-    if mask.sum() < 50 or brain_volume(given) < 5000:
+    voxels = np.argwhere(mask := given.brain)
+    if len(voxels) < 50 or brain_volume(given) < 5000:
         raise InputError(
-            f"{given.name}: its brain of {mask.sum()} voxels is too small, in itself or beside the "
-            "other; check the mask and the voxel size"
+            f"{given.name}: its brain of {len(voxels)} voxels is too small, in itself or beside "
+            "the other; check the mask and the voxel size"
         )
-    spans = (np.flatnonzero(mask.any(others)) for others in ((1, 2), (0, 2), (0, 1)))
-    margins = np.ceil(_MARGIN / given.voxel_size).astype(int)
-    box = tuple(slice(max(x[0] - m, 0), x[-1] + m + 1) for x, m in zip(spans, margins, strict=True))
+    margin = np.ceil(_MARGIN / given.voxel_size).astype(int)
+    low = (voxels.min(0) - margin).clip(0)
+    box = tuple(map(slice, low, voxels.max(0) + margin + 1))
     to_stored = inv_ornt_aff(io_orientation(given.affine), mask[box].shape)
-    to_stored[:3, 3] += [part.start for part in box]
+    to_stored[:3, 3] += low
     masks = [values.new_tensor(x[box].copy()) for x in (mask, lesion) if x is not None]
     turn = torch.from_numpy(to_stored[:3, :3].T)
     volumes = [rotate_volume(x, turn).contiguous() for x in (values[box], *masks)]
@@ -170,10 +160,14 @@ def extract(
 
 
 def extract_pair(
-    moving: Scan, fixed: Scan, lesions: tuple[Lesion, Lesion], device: torch.device
-) -> tuple[Pair, list[str]]:
-    """Return the features on the shells that are each other's nearest in log b, and notes."""
-    ours, theirs, bvals, notes = [], [], [], []
+    moving: Scan,
+    fixed: Scan,
+    lesions: tuple[Lesion, Lesion],
+    device: torch.device,
+    notes: list[str],
+) -> Pair:
+    """Return the features on the shells that are each other's nearest in log b. Add to `notes`."""
+    ours, theirs, bvals = [], [], []
     for shell in usable_shells(fixed):
         (partner,) = nearest_shells(moving, [shell.b])
         if nearest_shells(fixed, [partner.b])[0].b == shell.b:
@@ -190,7 +184,7 @@ def extract_pair(
             listed = ", ".join(f"{b:.0f}" for b in unused)
             notes.append(f"b = {listed} of the {role} scan had no partner and guided nothing.")
     source = extract(moving, ours, bvals, lesions[0], device)
-    return (source, extract(fixed, theirs, bvals, lesions[1], device)), notes
+    return source, extract(fixed, theirs, bvals, lesions[1], device)
 
 
 def mismatch(fixed: Tensor, moving: Tensor, weights: Tensor) -> Tensor:

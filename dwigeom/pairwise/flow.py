@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dwigeom.geometry import Grid, polar_rotation, sample, transform_points
+from dwigeom.geometry import Grid, polar_rotation, rotate_harmonics, sample, transform_points
 from dwigeom.geometry.harmonics import euler_angles, turn_harmonics
 from dwigeom.pairwise.anatomy import Structures, find_structures
 from dwigeom.pairwise.features import Level, Pair, mismatch, unexplained
@@ -20,6 +20,7 @@ from dwigeom.warp.velocity import Velocity, b_spline
 
 Flows = tuple[Deformation, Deformation]  # a flow and its inverse
 
+# Spacing, blur, evaluations and the spacing of control points.
 LEVELS = Level(7.0, 2.6, 12, 12.0), Level(4.5, 1.6, 14, 7.5), Level(3.0, 1.1, 14, 4.2)
 FAST_LEVELS = Level(7.0, 2.6, 10, 12.0), Level(4.0, 1.4, 14, 6.0)
 _TWO_PEOPLE = 3.5  # mm of warp: two people need over 4, and one person about 2
@@ -93,7 +94,9 @@ def _refine(
     """
     moving, fixed = level.of(pair)
     index, points, wanted = fixed.samples()
-    moving = moving.rotated(polar_rotation(matrix[:3, :3]).T)
+    values = moving.values
+    if fixed.oriented:  # the matrix's part of the reorientation is done once
+        values @= rotate_harmonics(matrix.new_ones(6).diag(), polar_rotation(matrix[:3, :3]).T)
     splines = axis_filters(velocity.grid, fixed.grid, b_spline, matrix)
     shift = velocity.displacement(fixed.grid).flatten(0, 2)[index]
     seen = moving.known(transform_points(matrix, points + shift)) * fixed.known(points)
@@ -106,7 +109,7 @@ def _refine(
         local = torch.cat([displacement, euler_angles(polar_rotation(jacobian, steps=1))], -1)
         dense = apply_filters(local, splines).movedim(-1, 0).flatten(1)
         shift, angles = dense.index_select(1, index).split(3)
-        found = sample(moving.values, moving_grid, moved := points + shift.T, outside="border")
+        found = sample(values, moving_grid, moved := points + shift.T, outside="border")
         if not fixed.oriented:
             return unexplained(wanted, found, seen)
         loss = mismatch(turn_harmonics(wanted, angles.T[:, None]), found, seen)

@@ -4,12 +4,15 @@ torch.optim has no batched form, and its first use imports a compiler for longer
 registration takes.
 """
 
+from collections import deque
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 Observer = Callable[[float], None]
+# Each entry is a step, the change of slope over it, and one over their dot product.
+History = deque[tuple[Tensor, Tensor, Tensor]]
 _MEMORY = 10
 
 
@@ -17,13 +20,8 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.linalg.vecdot(a, b)[:, None]
 
 
-def _newton_direction(
-    slope: Tensor, history: list[tuple[Tensor, Tensor, Tensor]], scale: Tensor
-) -> Tensor:
-    """Multiply `slope` by the inverse Hessian that the `history` implies: the two-loop recursion.
-
-    Each entry is a step, the change of slope over it, and one over their dot product.
-    """
+def _newton_direction(slope: Tensor, history: History, scale: Tensor) -> Tensor:
+    """Multiply `slope` by the inverse Hessian that `history` implies: the two-loop recursion."""
     direction, shares = slope.clone(), []
     for step, change, weight in reversed(history):
         shares.append(weight * _dot(step, direction))
@@ -58,7 +56,7 @@ def minimise(
     observe(float(value.min()))
     scale = first_step / _dot(slope, slope).sqrt().clamp_min(1e-12)
     length = torch.ones_like(scale)
-    history: list[tuple[Tensor, Tensor, Tensor]] = []
+    history = History(maxlen=_MEMORY)
     for _ in range(evaluations - 1):
         step = -length * _newton_direction(slope, history, scale)
         new_value, new_slope = evaluate(x + step)
@@ -67,7 +65,7 @@ def minimise(
         change = new_slope - slope
         curvature = _dot(step, change)
         usable = curvature > 1e-12
-        history = [*history[1 - _MEMORY :], (step, change, torch.where(usable, 1 / curvature, 0))]
+        history.append((step, change, torch.where(usable, 1 / curvature, 0)))
         scale = torch.where(usable, curvature / _dot(change, change), scale * (1 + better))
         length = torch.where(better, (2 * length).clamp_max(1), length / 2)
         x, slope = torch.where(better, x + step, x), new_slope.where(better, slope)

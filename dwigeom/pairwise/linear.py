@@ -30,8 +30,8 @@ class LinearProblem:
     """The mismatch at one level of the pyramid, as a function of matrices (B, 4, 4)."""
 
     def __init__(self, pair: Pair, level: Level, record: Recorder) -> None:
+        self.level, self.record = level, record
         self.moving, fixed = level.of(pair)
-        self.evaluations, self.record = level.evaluations, record
         _, self.points, self.values = fixed.samples()
         self.centre, self.known = fixed.centre, fixed.known(self.points)
 
@@ -69,7 +69,9 @@ class LinearProblem:
             return self._loss(*update(x), seen) + 1e-4 * x[:, 6:].square().sum(1)
 
         x = start.new_zeros(len(start), 15 if affine else 6)
-        return update(minimise(loss, x, self.evaluations, 2.0, partial(self.record, stage)))[0]
+        return update(minimise(loss, x, self.level.evaluations, 2.0, partial(self.record, stage)))[
+            0
+        ]
 
 
 def search(pair: Pair, record: Recorder) -> Tensor:

@@ -94,9 +94,8 @@ def align(
         options = transform, stiffness, device, progress, None, lesions[::-1], fast
         return align(fixed, moving, *options).inverted()
     has_image = isinstance(moving, Image)
-    factor = (
-        1.0 if predict else _magnification(fixed) if has_image else _magnification(moving, fixed)
-    )
+    brains = [fixed] if has_image else [moving, fixed]
+    factor = 1.0 if predict else _magnification(*brains)
     magnify = np.diag([factor, factor, factor, 1])
     if factor != 1:
         moving, fixed = (replace(x, affine=magnify @ x.affine) for x in (moving, fixed))
@@ -106,7 +105,7 @@ def align(
     if isinstance(moving, Image):
         pair = extract_image(moving, lesions[0], device), extract_maps(fixed, lesions[1], device)
     else:
-        pair, notes = extract_pair(moving, cast(Scan, fixed), lesions, device)
+        pair = extract_pair(moving, cast(Scan, fixed), lesions, device, notes)
         if levels:
             pair = without_cavity(pair[0], "moving", notes), without_cavity(pair[1], "fixed", notes)
     # The loss is a mean over what both scans hold, so it would trust a slab as a whole brain.

@@ -39,13 +39,6 @@ def _erode(mask: np.ndarray) -> np.ndarray:
     return mask
 
 
-def _values(given: Scan | Image, device: torch.device) -> Tensor:
-    """Return a scan's tensors (X, Y, Z, 3, 3), or an image's values (X, Y, Z) from 0 to 1."""
-    if isinstance(given, Scan):
-        return fit_tensors(given, device=device)
-    return torch.as_tensor(given.scaled(), device=device)
-
-
 def _anisotropy(tensors: Tensor) -> Tensor:
     """Return FA after raising to zero the negative eigenvalues that noise makes."""
     fa = fractional_anisotropy(tensors)
@@ -72,8 +65,13 @@ class Scorer:
             fixed = masked(fixed)[0]
         core = _erode(_erode(fixed.brain))  # a mask's rim is partly skull or air
         self.region = np.nonzero(core if core.any() else fixed.brain)
-        self.fixed = _values(fixed, device)
-        self.moving = _values(replace(moving, mask=None), device)
+        # A scan's tensors (X, Y, Z, 3, 3), or an image's values (X, Y, Z) from 0 to 1.
+        self.fixed, self.moving = (
+            fit_tensors(x, device=device)
+            if isinstance(x, Scan)
+            else torch.as_tensor(x.scaled(), device=device)
+            for x in (fixed, replace(moving, mask=None))
+        )
         self.moving_grid = Grid.of(moving)
 
     def __call__(self, deformation: Deformation) -> Scores:

@@ -9,8 +9,7 @@ if TYPE_CHECKING:
     from dwigeom.viz.book.notebook import glue, is_quick, is_rehearsal, setup, steps
     from dwigeom.viz.book.recordings import recorded
     from dwigeom.viz.book.tables import show_table
-    from dwigeom.viz.curves import plot_curves, plot_log
-    from dwigeom.viz.figures import draw_slice, plot_slices
+    from dwigeom.viz.figures import draw_slice, plot_curves, plot_log, plot_slices
     from dwigeom.viz.glyphs import plot_glyphs, plot_scene
     from dwigeom.viz.labels import plot_labels
     from dwigeom.viz.report import save_report
@@ -38,25 +37,31 @@ __all__ = [
 ]
 
 _HOMES = {
-    "book.diagrams": ["diagram"],
-    "book.exercises": ["check"],
-    "book.notebook": ["glue", "is_quick", "is_rehearsal", "setup", "steps"],
-    "book.recordings": ["recorded"],
-    "sliders": ["slider"],
-    "book.tables": ["show_table"],
-    "curves": ["plot_curves", "plot_log"],
-    "figures": ["draw_slice", "plot_slices"],
-    "glyphs": ["plot_glyphs", "plot_scene"],
-    "labels": ["plot_labels"],
-    "report": ["save_report"],
+    "diagram": "book.diagrams",
+    "check": "book.exercises",
+    "glue": "book.notebook",
+    "is_quick": "book.notebook",
+    "is_rehearsal": "book.notebook",
+    "setup": "book.notebook",
+    "steps": "book.notebook",
+    "recorded": "book.recordings",
+    "show_table": "book.tables",
+    "draw_slice": "figures",
+    "plot_curves": "figures",
+    "plot_log": "figures",
+    "plot_slices": "figures",
+    "plot_glyphs": "glyphs",
+    "plot_scene": "glyphs",
+    "plot_labels": "labels",
+    "save_report": "report",
+    "slider": "sliders",
 }
 
 
 def __getattr__(name: str) -> Any:
     # Names resolve on first use, so that the report does not pay for matplotlib and plotly.
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"dwigeom.viz.{module}"), name)
+    if name in _HOMES:
+        return getattr(import_module(f"dwigeom.viz.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'dwigeom.viz' has no attribute {name!r}")
 
 

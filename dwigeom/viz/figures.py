@@ -1,20 +1,23 @@
-"""Slices of volumes, cut in world space so that storage order and obliqueness do not matter."""
+"""Matplotlib figures: slices of volumes, and curves of scores.
 
-import itertools
-import math
+Slices are cut in world space, so that storage order and obliqueness do not matter.
+"""
+
 from collections.abc import Mapping, Sequence
+from itertools import cycle, product
+from math import ceil
+from statistics import fmean
 from typing import Any
 
 import numpy as np
 import torch
-from matplotlib import patheffects
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+from matplotlib.patheffects import withStroke
 from nibabel.affines import apply_affine
 from numpy.typing import ArrayLike
-from torch import Tensor
 
 from dwigeom.geometry import Grid, sample
 from dwigeom.io import Scan
@@ -28,22 +31,10 @@ def _grid(space: Grid | Scan) -> Grid:
 
 
 def _middle(space: Grid | Scan) -> np.ndarray:
+    voxel = np.subtract(_grid(space).shape, 1) / 2
     if isinstance(space, Scan) and space.mask is not None:
-        return apply_affine(space.affine, np.argwhere(space.mask).mean(0))
-    return apply_affine(space.affine, (np.array(_grid(space).shape) - 1) / 2)
-
-
-def _cut(volume: ArrayLike, grid: Grid, points: Tensor) -> np.ndarray:
-    """Return the voxels nearest to the `points` of a plane, and NaN beyond the grid."""
-    values = volume if torch.is_tensor(volume) else torch.from_numpy(np.array(volume, "f"))
-    if values.shape not in (grid.shape, (*grid.shape, 3)):
-        raise ValueError(
-            f"expected a volume of {grid.shape}, or {(*grid.shape, 3)} for RGB, "
-            f"not {tuple(values.shape)}"
-        )
-    image = sample(values.cpu(), grid, points, nearest=True).float()
-    image[~grid.contains(points)] = torch.nan
-    return image.numpy(force=True)
+        voxel = np.argwhere(space.mask).mean(0)
+    return apply_affine(space.affine, voxel)
 
 
 def draw_slice(
@@ -81,16 +72,26 @@ def draw_slice(
     if at.shape != (3,):
         raise ValueError(f"`at` must be one world point (x, y, z), not of shape {at.shape}")
     grid, (right, up, _) = _grid(space), plane_axes(plane)
+    values = volume if torch.is_tensor(volume) else torch.from_numpy(np.array(volume, "f"))
+    if values.shape not in (grid.shape, (*grid.shape, 3)):
+        raise ValueError(
+            f"expected a volume of {grid.shape}, or {(*grid.shape, 3)} for RGB, "
+            f"not {tuple(values.shape)}"
+        )
     centre = at if width else _middle(grid)
     size = np.full(3, width) if width else abs(grid.affine[:3, :3]) @ grid.shape
-    pixel = grid.spacing.min() / _PIXELS_PER_VOXEL
-    points = torch.from_numpy(plane_points(centre, size, pixel, plane, at))
-    if not grid.contains(points).any():
+    points = plane_points(centre, size, min(grid.spacing) / _PIXELS_PER_VOXEL, plane, at)
+    if not (inside := grid.contains(points)).any():
         raise ValueError(f"the {plane} plane through {at.round(1).tolist()} mm misses the volume")
-    image, ends = _cut(volume, grid, points), centre[:, None] + np.outer(size, [-0.5, 0.5])
-    low, high = limits or ((0, 1) if image.ndim == 3 else _limits(image))
-    if image.ndim == 3:
+    image = sample(values.cpu(), grid, points, nearest=True).float().numpy(force=True)
+    image[~inside] = np.nan
+
+    if is_rgb := image.ndim == 3:
+        low, high = limits or (0, 1)
         image = np.nan_to_num((image - low) / (high - low)).clip(0, 1)
+    else:
+        low, high = limits or _limits(image)
+    ends = centre[:, None] + np.outer(size, [-0.5, 0.5])
     shown = ax.imshow(
         image,
         plt.get_cmap(cmap).with_extremes(bad="black"),
@@ -103,12 +104,19 @@ def draw_slice(
     ax.set(xlabel=f"{'xyz'[right]} (mm)", ylabel=f"{'xyz'[up]} (mm)")
     ax.locator_params(steps=[1, 2, 5, 10])
     ax.tick_params(labelsize="small")
-    outline = [patheffects.withStroke(linewidth=2, foreground="black")]
     places = (0.05, 0.5), (0.95, 0.5), (0.5, 0.05), (0.5, 0.94)
     for letter, place in zip(AXIS_ENDS[right] + AXIS_ENDS[up], places, strict=True):
-        mark = ax.text(*place, letter, ha="center", va="center", transform=ax.transAxes)
-        mark.set(color="white", fontsize="small", path_effects=outline)
-    if label is not None and image.ndim == 2:
+        ax.text(
+            *place,
+            letter,
+            ha="center",
+            va="center",
+            transform=ax.transAxes,
+            color="white",
+            fontsize="small",
+            path_effects=[withStroke(linewidth=2, foreground="black")],
+        )
+    if label is not None and not is_rgb:
         ax.figure.colorbar(shown, ax=ax, label=label, location="bottom")
     return shown
 
@@ -155,11 +163,11 @@ def plot_slices(
     >>> plt.close(plot_slices({"x": x, "y": y}, grid, label="mm"))
     """
     titled = volumes if isinstance(volumes, Mapping) else {"": volumes}
-    panels = [*itertools.product([planes] if isinstance(planes, str) else planes, titled)]
+    panels = [*product([planes] if isinstance(planes, str) else planes, titled)]
     if not panels:
         raise ValueError("there is no volume or no plane to show")
     columns = min(columns, len(panels))
-    rows = math.ceil(len(panels) / columns)
+    rows = ceil(len(panels) / columns)
     figure = plt.figure(layout="compressed")
     at = _middle(space) if at is None else at
     first: dict[str, Axes] = {}
@@ -187,4 +195,43 @@ def plot_slices(
         for image in scalars:
             image.set_clim(ends.min(), ends.max())
         figure.colorbar(scalars[0], ax=figure.axes, label=label, fraction=0.04, pad=0.02)
+    return figure
+
+
+def plot_curves(ax: Axes, rows: Sequence[Mapping[str, Any]], x: str, y: str, *, by: str) -> None:
+    """Draw a dot for each row, and for each `by` a line through the mean `y` at each `x`.
+
+    Args:
+        ax: where to draw.
+        rows: one dictionary for each run.
+        x: the key of the horizontal axis.
+        y: the key of the vertical axis.
+        by: the key whose values name the lines.
+    """
+    names = dict.fromkeys(row[by] for row in rows)
+    for name, style in zip(names, cycle(["-", "--", "-.", ":"])):
+        dots = [(row[x], row[y]) for row in rows if row[by] == name]
+        places = sorted(dict(dots))
+        means = [fmean(value for at, value in dots if at == place) for place in places]
+        (line,) = ax.plot(places, means, style, label=name)
+        ax.plot(*zip(*dots, strict=True), ".", color=line.get_color(), markersize=4)
+    ax.set(xlabel=x, ylabel=y)
+
+
+def plot_log(log: Sequence[Mapping[str, Any]]) -> Figure:
+    """Plot the training and validation losses of `Run.log` against the step.
+
+    Args:
+        log: rows with a `step`, a `train_loss` and a `validation_loss`. A loss may be None.
+
+    Returns:
+        A figure with one line for each loss.
+    """
+    figure, ax = plt.subplots()
+    for name, style in (("train", ".--"), ("validation", ".-")):
+        rows = [row for row in log if row[f"{name}_loss"] is not None]
+        losses = [1000 * row[f"{name}_loss"] for row in rows]
+        ax.plot([row["step"] for row in rows], losses, style, label=name)
+    ax.set(xlabel="step", ylabel="loss × 1000", ylim=(0, None))
+    ax.legend()
     return figure

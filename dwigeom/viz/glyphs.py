@@ -77,15 +77,6 @@ def plot_scene(traces: Sequence[Any], plane: str = "coronal", *, tilt: float = 0
     )
 
 
-def _sphere(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return 2·count unit vertices and their triangles, all wound outwards for even lighting."""
-    half = hemisphere(count, dtype=torch.float32, device="cpu")
-    vertices = np.r_[half, -half]
-    faces = ConvexHull(vertices).simplices
-    inward = np.linalg.det(vertices[faces]) < 0
-    return vertices, np.where(inward[:, None], faces[:, ::-1], faces)
-
-
 def plot_glyphs(
     coefficients: Tensor | Mapping[str, Tensor],
     positions: Tensor | None = None,
@@ -116,9 +107,13 @@ def plot_glyphs(
     shape = coefficients.shape[:-1]
     if not 0 < (count := shape.numel()) <= 1000:
         raise ValueError(f"a figure holds from 1 to 1000 glyphs, not {count}; choose a patch")
-    vertices, faces = _sphere(np.clip(6000 // count, 80, 1000))
-    basis = harmonics(torch.from_numpy(vertices), order_of(coefficients))
-    values = (coefficients.reshape(count, -1) @ basis.T).nan_to_num().numpy()
+    half = hemisphere(np.clip(6000 // count, 80, 1000), dtype=torch.float32, device="cpu")
+    sphere = torch.cat([half, -half])
+    signal = coefficients.reshape(count, -1) @ harmonics(sphere, order_of(coefficients)).T
+    vertices, values = sphere.numpy(), signal.nan_to_num().numpy()
+    faces = ConvexHull(vertices).simplices
+    inward = np.linalg.det(vertices[faces]) < 0
+    faces[inward] = faces[inward, ::-1]  # all wound outwards, for even lighting
 
     right, up, _ = plane_axes(plane)
     centres = np.zeros((count, 3), "f")

@@ -44,9 +44,8 @@ def plot_labels(
     }
     figure = plot_slices(blends, scan, planes, at=at)
     handles = [Patch(facecolor=colour, edgecolor="grey") for colour in colours[1:]]
-    legend = figure.legend(handles, classes, loc="outside lower center", ncols=4, frameon=False)
-    for text in legend.get_texts():
-        text.set_parse_math(False)  # a class's name is the user's text
+    with plt.rc_context({"text.parse_math": False}):  # a class's name is the user's text
+        figure.legend(handles, classes, loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 

@@ -12,7 +12,6 @@ from typing import Any
 import jinja2
 import numpy as np
 import PIL.Image
-import torch
 from torch import Tensor
 
 from dwigeom import __version__
@@ -21,7 +20,6 @@ from dwigeom.io.atomic import PathLike, atomic
 from dwigeom.pairwise.features import brain_points
 from dwigeom.viz.style import AXIS_ENDS, PLANES, plane_points
 
-ORANGE = 1.0, 0.6, 0.1  # of outlines
 _PIXELS, _MOSAIC = 160, 8  # along the brain's longest side; slices in a mosaic
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("dwigeom.viz"),
@@ -46,12 +44,6 @@ def _png(picture: Tensor) -> str:
     return data_url(PIL.Image.fromarray(pixels), "png", compress_level=1)
 
 
-def outline(picture: Tensor, regions: Tensor, colour: tuple[float, ...]) -> Tensor:
-    """Colour each pixel of a `picture` (rows, columns, 1 or 3) on a border between `regions`."""
-    edges = (regions != regions.roll(1, 0)) | (regions != regions.roll(-1, 1))
-    return picture.new_tensor(colour).where(edges[..., None], picture)
-
-
 def save_page(
     path: PathLike,
     template: str,
@@ -74,11 +66,10 @@ def save_page(
     """
     brain = brain_points(scan, 100_000)
     low, high = brain.min(0), brain.max(0)
-    size = high - low + 4 * scan.voxel_size.max()
+    size = high - low + 4 * max(scan.voxel_size)
 
     def cut(plane: str, at: np.ndarray) -> Tensor:
-        points = plane_points((low + high) / 2, size, size.max() / _PIXELS, plane, at)
-        return torch.from_numpy(points).float()
+        return plane_points((low + high) / 2, size, max(size) / _PIXELS, plane, at).float()
 
     # A little above and beside the centre lie the large tracts, and no midline fissure.
     aside = brain.mean(0) + size * [0.04, 0, 0.05]

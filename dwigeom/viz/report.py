@@ -10,12 +10,13 @@ from dwigeom.io.atomic import PathLike
 from dwigeom.pairwise.schedule import precedence
 from dwigeom.signal import colour_fa, fit_tensors, fractional_anisotropy, mean_diffusivity
 from dwigeom.tasks import Registration, Segmentation
-from dwigeom.viz.page import ORANGE, outline, save_page
+from dwigeom.viz.page import save_page
 from dwigeom.viz.style import label_colours
 
 _SQUARE = 20  # pixels along a checkerboard square
 _BUNDLE, _FLUID = 0.4, 1.8e-3  # an FA, and a diffusivity in mm²/s
 _BRIGHT = 0.75  # of an image's range
+_ORANGE, _BLUE = (1.0, 0.6, 0.1), (0.2, 0.6, 1.0)  # of outlines
 _RAMP = (33, 102, 172), (247, 247, 247), (178, 24, 43)  # at half, the same and twice the volume
 
 
@@ -52,18 +53,10 @@ def _volume_change(jacobian: Tensor) -> Tensor:
     return colours.where(volume > 0, volume.new_tensor([1, 1, 0]))
 
 
-def _outlined(lines: Tensor, beneath: Tensor) -> Tensor:
-    """Draw the bundles and fluid of one slice, or an image's bright parts, over another slice."""
-    maps = [0 * lines, lines / _BRIGHT]
-    if lines.ndim == 4:
-        maps = [mean_diffusivity(lines) / _FLUID, fractional_anisotropy(lines) / _BUNDLE]
-    fluid, bright = torch.nn.functional.avg_pool2d(torch.stack(maps), 5, 1, 2) > 1  # no specks
-    return outline(outline(_grey(beneath)[..., None], fluid, (0.2, 0.6, 1.0)), bright, ORANGE)
-
-
-def _polyline(losses: list[float]) -> str:
-    heights = np.interp(losses, (min(losses), max(losses)), (55, 5))
-    return " ".join(map("{:.1f},{:.1f}".format, np.linspace(2, 98, len(losses)), heights))
+def _outline(picture: Tensor, regions: Tensor, colour: tuple[float, ...] = _ORANGE) -> Tensor:
+    """Colour each pixel of a `picture` (rows, columns, 1 or 3) on a border between `regions`."""
+    edges = (regions != regions.roll(1, 0)) | (regions != regions.roll(-1, 1))
+    return picture.new_tensor(colour).where(edges[..., None], picture)
 
 
 def _save_registration(result: Registration, path: PathLike) -> None:
@@ -102,8 +95,15 @@ def _save_registration(result: Registration, path: PathLike) -> None:
         return found
 
     def mosaic(points: Tensor) -> Tensor:
-        fixed, moving = aligned(points)
-        return _outlined(moving, fixed) if outline_moving else _outlined(fixed, moving)
+        """Draw the bundles and fluid of one side, or an image's bright parts, over the other."""
+        lines, beneath = aligned(points)
+        if outline_moving:
+            lines, beneath = beneath, lines
+        maps = [0 * lines, lines / _BRIGHT]
+        if lines.ndim == 4:
+            maps = [mean_diffusivity(lines) / _FLUID, fractional_anisotropy(lines) / _BUNDLE]
+        fluid, bright = torch.nn.functional.avg_pool2d(torch.stack(maps), 5, 1, 2) > 1  # no specks
+        return _outline(_outline(_grey(beneath)[..., None], fluid, _BLUE), bright)
 
     save_page(
         path,
@@ -116,7 +116,6 @@ def _save_registration(result: Registration, path: PathLike) -> None:
         result=result,
         outline_moving=outline_moving,
         ramp=_RAMP,
-        polyline=_polyline,
     )
 
 
@@ -133,7 +132,7 @@ def _save_segmentation(result: Segmentation, path: PathLike) -> None:
         regions = sample(labels, grid, points, nearest=True)
         if result.classes == TISSUES:  # a line in every sulcus would hide the scan
             regions[regions == CSF] = GREY
-        return outline(1.3 * sample(fa, grid, points)[..., None], regions, ORANGE)
+        return _outline(1.3 * sample(fa, grid, points)[..., None], regions)
 
     counts = np.bincount(result.labels.ravel(), minlength=len(colours))[1:]
     millilitres = counts * abs(np.linalg.det(scan.affine)) / 1000

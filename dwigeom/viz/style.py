@@ -1,6 +1,7 @@
 """What all figures share: colours that suit light and dark pages, and the anatomical planes."""
 
 import numpy as np
+import torch
 
 INK = "#7b7b7b"  # a contrast of about 4.2 with both white and the book's dark background
 COLOURS = ["#2f86d6", "#d9730d", "#1f9e72", "#c45ab3", "#d64550", "#9a8c1a"]
@@ -28,7 +29,7 @@ def plane_axes(plane: str) -> tuple[int, int, int]:
 
 def plane_points(
     centre: np.ndarray, size: np.ndarray, pixel: float, plane: str, at: np.ndarray
-) -> np.ndarray:
+) -> torch.Tensor:
     """Return the pixels' world points (rows, columns, 3), from the bottom left, of a cut in a box.
 
     The box has a `centre` and a `size` in mm. The `plane` passes through the point `at`.
@@ -38,4 +39,4 @@ def plane_points(
     counts[through] = 1
     points = centre + ((np.indices(counts).T + 0.5) / counts - 0.5) * size
     points[..., through] = at[through] + 1e-3  # a plane between two slices takes just one of them
-    return points.squeeze(2 - through)
+    return torch.from_numpy(points).squeeze(2 - through)

@@ -1,9 +1,12 @@
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
 
+from dwigeom.geometry import Grid
+from dwigeom.io import Image
 from dwigeom.nn import roughness
-from dwigeom.pairwise.features import mismatch
+from dwigeom.pairwise.features import cropped, mismatch
 from dwigeom.pairwise.flow import _cosine_modes
 from dwigeom.pairwise.lbfgs import minimise
 from dwigeom.signal.smoothing import apply_filters
@@ -40,3 +43,15 @@ def test_mismatch_is_the_log_of_one_minus_correlation_per_order():
     mean = torch.stack([a[:40, 0, 0], b[:40, 0, 0]]).corrcoef()[0, 1]
     shape = torch.cosine_similarity(a[:40, 0, 1:].flatten(), b[:40, 0, 1:].flatten(), 0)
     assert_close(mismatch(a, b, weights), 0.4 * (1.06 - mean).log() + 1.6 * (1.06 - shape).log())
+
+
+def test_a_crop_keeps_each_voxel_in_its_place_however_the_file_was_stored():
+    stored = np.array([[0, -3, 0, 40], [0, 0, 2, -30], [-4, 0, 0, 9], [0, 0, 0, 1.0]])
+    mask = np.zeros((20, 24, 30), bool)
+    mask[1:9, 8:22, 10:16] = True
+    image = Image(mask.astype("f"), stored, mask)
+    found = cropped(Grid.of(image).points(), image, mask[::-1])
+    assert_close(found.values, found.points)
+    assert found.grid.shape == (20, 18, 12) and (found.grid.affine.diagonal() > 0).all()
+    assert found.volume == pytest.approx(24 * mask.sum())
+    assert found.lesion.sum() == mask[::-1][:12].sum() > 0

@@ -35,6 +35,9 @@ def test_the_report_is_whole_offline_and_names_stay_text(registered, opened):
     assert page.inner_text(".verdict strong") == "Good"
     page.set_viewport_size({"width": 360, "height": 640})
     assert page.evaluate("document.documentElement.scrollWidth") == 360
+    angle = page.get_by_role("cell", name=f"{registered.metrics['after']['angle']:.1f}°")
+    lines = "x => { const text = new Range(); text.selectNodeContents(x); return text; }"
+    assert angle.evaluate_handle(lines).evaluate("text => text.getClientRects().length") == 1
 
 
 def test_the_scans_take_turns_until_one_is_held(registered, opened):

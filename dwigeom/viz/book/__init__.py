@@ -1,1 +1,1 @@
-"""What only the book needs: diagrams, checks of exercises, sliders, tables and recordings."""
+"""What only the book needs: diagrams, checks of exercises, set-up, tables and recordings."""

@@ -23,7 +23,6 @@ _WIDTH, _ROW = 5.4, 1.05  # inches: narrow, so that a phone shrinks the text lit
 _LINE = 0.21  # inches for a line of text
 
 Box = tuple[float, float, str, str]
-Arrow = tuple[Any, ...]
 
 
 def _box(ax: Axes, x: float, y: float, text: str, colour: str) -> FancyBboxPatch:
@@ -55,7 +54,7 @@ def _arrow(ax: Axes, start: Any, end: Any, label: str = "", bend: float = 0.0) -
         ax.text(x, y, label, ha=side, va="center", style="italic")
 
 
-def diagram(boxes: Mapping[str, Box], arrows: Sequence[Arrow], *, key: bool = True) -> Figure:
+def diagram(boxes: Mapping[str, Box], arrows: Sequence[tuple], *, key: bool = True) -> Figure:
     """Draw data as boxes, and what is done to it as arrows.
 
     Args:

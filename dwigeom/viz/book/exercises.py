@@ -2,8 +2,7 @@
 
 import html
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,12 +10,11 @@ from torch import Tensor
 from dwigeom.viz.style import COLOURS
 
 
-@dataclass(frozen=True, repr=False)
-class Verdict:
+class Verdict(NamedTuple):
     """It is true if the answer was right, and a notebook shows it in words."""
 
-    right: bool
     words: str
+    right: bool = False
 
     def __bool__(self) -> bool:
         return self.right
@@ -58,32 +56,33 @@ def check(
     """
     right = _numbers(expected)
 
-    def same(one: Tensor, other: Tensor) -> bool:
+    def same(one: Tensor, given: Any) -> bool:
+        other = _numbers(given)
         allowed = tolerance * (float(right.abs().max()) or 1)
         return one.shape == other.shape and torch.allclose(one, other, 0, allowed, equal_nan=True)
 
-    wrong = {words: _numbers(value) for words, value in (mistakes or {}).items()}
-    for words, value in wrong.items():
-        if same(value, right):
+    wrong = (mistakes or {}).items()
+    for words, value in wrong:
+        if same(right, value):
             raise ValueError(f"this check cannot tell the right answer from: {words}")
     try:
         found = answer()
         if found is None or found is ...:
-            return Verdict(False, "Your code returns nothing.")
+            return Verdict("Your code returns nothing.")
         found = _numbers(found)
     except NotImplementedError:
-        return Verdict(False, "Not answered yet.")
+        return Verdict("Not answered yet.")
     except Exception as error:
-        return Verdict(False, f"Your code raised {type(error).__name__}: {error}")
+        return Verdict(f"Your code raised {type(error).__name__}: {error}")
     if same(found, right):
-        return Verdict(True, "Right.")
-    for words, value in wrong.items():
+        return Verdict("Right.", right=True)
+    for words, value in wrong:
         if same(found, value):
-            return Verdict(False, words)
+            return Verdict(words)
     if found.shape != right.shape:
-        return Verdict(False, f"The shape is {tuple(found.shape)}, and not {tuple(right.shape)}.")
+        return Verdict(f"The shape is {tuple(found.shape)}, and not {tuple(right.shape)}.")
     if not found.isfinite().all():
-        return Verdict(False, "Some values are not finite. Is there a division by zero?")
+        return Verdict("Some values are not finite. Is there a division by zero?")
     return Verdict(
-        False, f"The shape is right, but values are off by up to {(found - right).abs().max():.3g}."
+        f"The shape is right, but values are off by up to {(found - right).abs().max():.3g}."
     )

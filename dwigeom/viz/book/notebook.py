@@ -110,8 +110,8 @@ def setup() -> datasets.Subject:
     set_matplotlib_formats("retina")
     plotly.io.renderers.default = "plotly_mimetype"
     plotly.io.renderers["plotly_mimetype"].config = {"displaylogo": False, "showSendToCloud": False}
-    warnings.filterwarnings("ignore", "IProgress not found")  # on importing DIPY, about its bars
-    warnings.filterwarnings("ignore", ".*splits shrank")  # a rehearsal's folder is small
+    # One comes on importing DIPY, about its bars; the other from a rehearsal's small folder.
+    warnings.filterwarnings("ignore", "IProgress not found|.*splits shrank")
     if shell := get_ipython():
         shell.register_magic_function(needs, "cell")
     torch.manual_seed(0)

@@ -39,9 +39,8 @@ def needs(package: str, cell: str) -> None:
 
     package, key = package.strip(), hashlib.sha256(cell.strip().encode()).hexdigest()[:12]
     if find_spec(package):
-        shell: Any = get_ipython()
         with capture_output(stderr=False) as captured:
-            exec(cell, shell.user_ns)
+            get_ipython().ex(cell)
         shown = [[output.data, output.metadata] for output in captured.outputs]
         result = {"text": captured.stdout, "shown": shown}
         if os.environ.get("DWIGEOM_RECORD"):
