@@ -4,10 +4,11 @@ import os
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import urlsplit
 
 import pytest
 
-from dwigeom.datasets import downloads, package_index
+from dwigeom.datasets import downloads
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -15,8 +16,6 @@ class Handler(BaseHTTPRequestHandler):
         server = self.server
         server.asked.append(self.path)
         time.sleep(server.delay)
-        if server.login and self.headers["Authorization"] != server.login:
-            return self.send_error(401)
         if self.path not in server.files:
             return self.send_error(404)
         body = server.files[self.path]
@@ -33,18 +32,18 @@ class Handler(BaseHTTPRequestHandler):
 def server(tmp_path, monkeypatch):
     """It serves `files`, notes what was `asked`, and stands in for GitHub and PyPI."""
     for name in list(os.environ):
-        if name.startswith(("DWIGEOM_", "PIP_", "UV_")) or name.lower().endswith("_proxy"):
+        if name.startswith("DWIGEOM_") or name.lower().endswith("_proxy"):
             monkeypatch.delenv(name)
     monkeypatch.setenv("DWIGEOM_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setenv("PIP_CONFIG_FILE", os.devnull)
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.files, server.asked = {}, []
-        server.cut, server.delay, server.login = False, 0, None
+        server.cut, server.delay = False, 0
         server.url = f"http://127.0.0.1:{server.server_port}"
-        monkeypatch.setattr(downloads, "_HOST", server.url)
-        monkeypatch.setattr(package_index, "PYPI", f"{server.url}/pypi")
+        for name, pin in downloads.registry().items():
+            local = pin._replace(url=server.url + urlsplit(pin.url).path)
+            monkeypatch.setitem(downloads.registry(), name, local)
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         yield server
         server.shutdown()

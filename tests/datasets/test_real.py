@@ -1,22 +1,16 @@
-import base64
 import hashlib
 import io
-import subprocess
-import sys
 import tarfile
-import traceback
 
 import numpy as np
 import pytest
 
 from dwigeom import InputError, InputWarning, datasets
-from dwigeom.datasets import package_index, real
-from dwigeom.datasets.downloads import Pin, cache_folder
+from dwigeom.datasets import real
+from dwigeom.datasets.downloads import Pin, cache_folder, registry
 from dwigeom.io import save_image
 
 NAME = "tractseg-2.10.tar.gz"
-PAGE = f"""<a href="../../files/tractseg-2.9.tar.gz">tractseg-2.9.tar.gz</a>
-<a href="../../files/{NAME}#sha256=0">{NAME}</a>"""
 
 
 @pytest.fixture(scope="module")
@@ -29,6 +23,7 @@ def archive(tmp_path_factory, brain):
     files = source / "tests" / "reference_files"
     save_image(files / "nodif_brain_mask.nii.gz", scan.mask, scan.affine)
     save_image(files / "bundle_segmentations" / "CC.nii.gz", brain.bundles["CC"], scan.affine)
+    save_image(files / "TOM" / "CC.nii.gz", brain.orientations["CC"], scan.affine)
     with tarfile.open(fileobj=(buffer := io.BytesIO()), mode="w:gz", compresslevel=1) as tar:
         tar.add(source, source.name)
     return buffer.getvalue()
@@ -36,12 +31,10 @@ def archive(tmp_path_factory, brain):
 
 @pytest.fixture
 def index(server, archive, monkeypatch):
-    """A package index at /simple, in an environment that has no pip and starts no program."""
-    pin = Pin(NAME, len(archive), hashlib.sha256(archive).hexdigest())
-    monkeypatch.setattr(real, "_ARCHIVE", pin)
-    monkeypatch.setitem(sys.modules, "pip", None)
-    monkeypatch.setattr(subprocess.Popen, "__init__", lambda *_, **__: pytest.fail("a program ran"))
-    server.files = {"/simple/tractseg/": PAGE.encode(), f"/files/{NAME}": archive}
+    """A server that holds the archive at its pinned address."""
+    pin = Pin(len(archive), hashlib.sha256(archive).hexdigest(), f"{server.url}/{NAME}")
+    monkeypatch.setitem(registry(), NAME, pin)
+    server.files = {f"/{NAME}": archive}
     return server
 
 
@@ -52,7 +45,7 @@ def arrives():
 def test_offline_it_says_so_and_simulates(index, monkeypatch, brain):
     monkeypatch.setenv("DWIGEOM_OFFLINE", "1")
     monkeypatch.setattr(real, "simulate", lambda **_: brain)
-    with pytest.warns(InputWarning, match="^the real sample could not be fetched.*simulated"):
+    with pytest.warns(InputWarning, match="^the real sample: .* could not be fetched.*simulated"):
         assert datasets.sample().source == "simulated"
     with pytest.raises(InputError, match=f"{NAME}.*DWIGEOM_MIRROR"):
         datasets.sample(fallback=False)
@@ -82,61 +75,12 @@ def test_it_comes_from_a_mirror(index, archive, tmp_path, monkeypatch):
     assert arrives() and not index.asked
 
 
-@pytest.mark.parametrize("variable", ["PIP_INDEX_URL", "UV_INDEX_URL", "UV_DEFAULT_INDEX"])
-def test_it_comes_through_the_chosen_index(index, monkeypatch, variable):
-    monkeypatch.setenv(variable, f"{index.url}/simple/")
-    assert arrives() and index.asked == ["/simple/tractseg/", f"/files/{NAME}"]
-
-
-def test_an_extra_index_is_tried_after_pypi(index, monkeypatch):
-    monkeypatch.setenv("PIP_EXTRA_INDEX_URL", f"{index.url}/simple")
-    assert arrives() and index.asked[:2] == ["/pypi/tractseg/", "/simple/tractseg/"]
-
-
-def test_pips_files_are_read_and_its_variables_override_them(index, tmp_path, monkeypatch):
-    config = tmp_path / "pip.conf"
-    config.write_text(f"[global]\nindex_url = {index.url}/simple\n")
-    assert package_index._config_files() == []
-    monkeypatch.setenv("PIP_CONFIG_FILE", str(config))
-    assert package_index._config_files()[-1] == config
-    monkeypatch.setattr(package_index, "_config_files", lambda: [config])  # not the machine's own
-    monkeypatch.setenv("PIP_INDEX_URL", f"{index.url}/empty")
-    with pytest.raises(InputError, match="404"):
-        arrives()
-    monkeypatch.delenv("PIP_INDEX_URL")
-    assert arrives()
-
-
-@pytest.mark.parametrize(
-    ("variable", "folder"), [("PIP_INDEX_URL", "simple"), ("PIP_FIND_LINKS", "files")]
-)
-def test_an_index_may_be_a_folder(index, archive, tmp_path, monkeypatch, variable, folder):
-    root = tmp_path / "my index"
-    for name, body in {
-        "simple/tractseg/index.html": PAGE.encode(),
-        f"files/{NAME}": archive,
-    }.items():
-        (root / name).parent.mkdir(parents=True)
-        (root / name).write_bytes(body)
-    monkeypatch.setenv(variable, (root / folder).as_uri())
-    monkeypatch.setenv("PIP_NO_INDEX", str(folder == "files"))
-    assert arrives() and not index.asked
-
-
-@pytest.mark.parametrize("absolute", [False, True])
-def test_credentials_are_used_and_never_shown(index, monkeypatch, capsys, absolute):
-    if absolute:
-        index.files["/simple/tractseg/"] = PAGE.replace("../..", index.url).encode()
-    index.login = "Basic " + base64.b64encode(b"alice:sesame").decode()
-    for login, cut in [("alice:sesame2", False), ("alice:[sesame", False), ("alice:sesame", True)]:
-        monkeypatch.setenv("PIP_INDEX_URL", index.url.replace("//", f"//{login}@") + "/simple")
-        index.cut = cut
-        with pytest.raises(InputError, match=r"127\.0\.0\.1") as caught:
-            arrives()
-        shown = "".join([*traceback.format_exception(caught.value), *capsys.readouterr()])
-        assert "alice" not in shown and "sesame" not in shown
-    index.cut = False
-    assert arrives()
+def test_it_is_downloaded_once_even_into_a_relative_cache(index, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("DWIGEOM_CACHE", "relative")
+    assert arrives() and arrives() and index.asked == [f"/{NAME}"]
+    kept = {path.name for path in (tmp_path / "relative/sample").iterdir()}
+    assert kept == {"dwi.nii.gz", "dwi.bval", "dwi.bvec", "mask.nii.gz", "bundles", "orientations"}
 
 
 def test_the_real_sample(monkeypatch):

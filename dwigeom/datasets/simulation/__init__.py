@@ -3,8 +3,11 @@
 - `people.py`: twenty real people's anatomy, scanned. Each is a `head.py`, into which `matching.py`
   has carried the fibres of `atlas.py`. `materials.py` gives the signal, and `scanner.py` draws
   every setting at random, for training
-- `drawn.py`: a brain of ellipsoids (`drawn_anatomy.py`) and tubes (`drawn_tracts.py`), which
-  `varied.py` scans with many protocols
+- `drawn.py`: a brain of ellipsoids and tubes (`drawn_anatomy.py`), which `varied.py` scans with
+  many protocols
 - `copies.py`: any subject under a random warp
+- `acquisition.py` and `noise.py`: the grids, checks and random draws that all of them share
 - `cohorts.py`: sets of these, split for training
+
+Stored runs resume on these scans, so a seed must keep its scan: do not reorder random draws.
 """

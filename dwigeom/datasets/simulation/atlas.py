@@ -2,7 +2,9 @@
 
 import gzip
 import struct
+from collections import defaultdict
 from functools import cache
+from io import BytesIO
 from typing import Any
 
 import numpy as np
@@ -41,15 +43,15 @@ def fibres() -> tuple[Tensor, Tensor, Grid]:
 
 def _streamlines(file: dict[str, np.ndarray]) -> list[np.ndarray]:
     """Each is a count of coordinates, a first point and then steps, in 32nds of a voxel."""
-    data, start, lines = file["track"].tobytes(), 0, list[np.ndarray]()
-    affine = file["trans_to_mni"].reshape(4, 4)
-    while start < len(data):
-        count, *first = struct.unpack("<I3i", data[start : start + 16].ljust(16))
-        if count < 3 or count % 3 or start + 13 + count > len(data):
+    stream = BytesIO(file["track"].tobytes())
+    lines: list[np.ndarray] = []
+    while header := stream.read(16):
+        count, *first = struct.unpack("<I3i", header.ljust(16))
+        steps = np.frombuffer(stream.read(count - 3), np.int8)
+        if count % 3 or len(header) < 16 or len(steps) != count - 3:
             raise InputError(f"the atlas's streamline {len(lines)} is damaged; clear the cache")
-        steps = np.frombuffer(data, np.int8, count - 3, start + 16).reshape(-1, 3)
-        lines.append(apply_affine(affine, np.vstack([first, steps]).cumsum(0) / 32))
-        start += 16 + count - 3
+        voxels = np.vstack([first, steps.reshape(-1, 3)]).cumsum(0) / 32
+        lines.append(apply_affine(file["trans_to_mni"].reshape(4, 4), voxels))
     return lines
 
 
@@ -58,11 +60,11 @@ def bundles() -> dict[str, list[np.ndarray]]:
     """Return each bundle's streamlines. The parts of a bundle are joined, and nerves left out."""
     file = _read("ICBM152_adult.tt.gz")
     parts = fetch("hcp1065/ICBM152_adult.tt.gz.txt").read_text().split()
-    found: dict[str, list[np.ndarray]] = {}
+    found = defaultdict(list)
     for line, cluster in zip(_streamlines(file), file["cluster"].ravel(), strict=True):
         system, name, *_ = parts[cluster].split("_")
         if system != "CranialNerve":
-            found.setdefault(name, []).append(line)
+            found[name].append(line)
     return {name: lines for name, lines in found.items() if len(lines) >= _FEWEST_STREAMLINES}
 
 
@@ -79,11 +81,10 @@ def _points(bundle: str) -> tuple[Any, np.ndarray]:
 def bundle_directions(bundle: str, points: Tensor) -> Tensor:
     """Return a bundle's direction at `points` (P, 3), of any length, and zero outside it."""
     tree, tangents = _points(bundle)
-    where = points.numpy(force=True)
-    inside = np.isfinite(tree.query(where, distance_upper_bound=_RADIUS)[0])
-    near = tangents[tree.query(where[inside], _NEIGHBOURS)[1]]
+    inside = np.isfinite(tree.query(points, distance_upper_bound=_RADIUS)[0])
+    near = tangents[tree.query(points[inside], _NEIGHBOURS)[1]]
     # A streamline may run either way, so each tangent takes the sign of the nearest.
     signs = np.sign((near * near[:, :1]).sum(-1, keepdims=True))
-    directions = np.zeros_like(where)
-    directions[inside] = (signs * near).sum(1)
-    return points.new_tensor(directions)
+    directions = torch.zeros_like(points)
+    directions[inside] = points.new_tensor((signs * near).sum(1))
+    return directions

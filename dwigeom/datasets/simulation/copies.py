@@ -2,11 +2,14 @@
 
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
+from dwigeom.datasets.simulation.acquisition import blank_scan, reorient, tensor
 from dwigeom.datasets.simulation.noise import rician, smooth_noise
 from dwigeom.datasets.subject import LazyMaps, Subject
 from dwigeom.geometry import (
@@ -22,7 +25,6 @@ from dwigeom.geometry import (
     transform_points,
 )
 from dwigeom.geometry.interpolation import stable_order
-from dwigeom.io import InputError, Scan, find_shells
 from dwigeom.signal import attenuation, fit_tensors, principal_direction
 from dwigeom.signal.mask import masked
 from dwigeom.warp import Deformation, exponential, resample
@@ -30,32 +32,30 @@ from dwigeom.warp import Deformation, exponential, resample
 # (blur in mm, root-mean-square velocity per axis in mm): lobes, then gyri.
 _SCALES = ((14.0, 1.7), (6.0, 1.1))
 _TISSUE_BLUR = 6.0
-_DIFFUSIVITY_SPREAD, _ANISOTROPY_SPREAD = 0.08, 0.15
+_TISSUE_SPREAD = (0.08, 0.15)  # of the logarithms of the diffusivity and the anisotropy
 
 
 def _random_warp(
-    grid: Grid, centre: Tensor, strength: float, affine: bool, generator: torch.Generator
+    grid: Grid, mask: np.ndarray, strength: float, affine: bool, generator: torch.Generator
 ) -> Deformation:
     """Compose one flow per scale, so that the result is not itself the flow of one velocity."""
-    pose = 2 * torch.rand(3, 3, generator=generator) - 1
-    linear = rotation_matrix(0.15 * pose[0]) * (1 + 0.06 * pose[1])
-    points = grid.points()
+    turn, stretch, shift = 2 * torch.rand(3, 3, generator=generator, dtype=torch.float32) - 1
+    points = grid.points_like(shift)
     if affine:
-        points = transform_points(rigid_motion(linear, 4 * pose[2], centre), points)
+        linear = rotation_matrix(0.15 * turn) * (1 + 0.06 * stretch)
+        points = transform_points(rigid_motion(linear, 4 * shift, points[mask].mean(0)), points)
     for blur, size in _SCALES:
         coarse = grid.respaced(max(blur / 2, grid.spacing.min()), margin=10)
-        points = exponential(strength * size * smooth_noise(coarse, blur, 3, generator), coarse)(
-            points
-        )
+        flow = exponential(strength * size * smooth_noise(coarse, blur, 3, generator), coarse)
+        points = flow(points)
     return Deformation(points, grid)
 
 
 def _follow_fibres(fibres: Tensor, jacobian: Tensor) -> Tensor:
     """Return rotations that take each fibre v to J⁻¹v, so that it still runs along its tract."""
     rotation = polar_rotation(jacobian).mT
-    turned = (rotation @ fibres[..., None])[..., 0]
-    goal = torch.nn.functional.normalize(torch.linalg.solve(jacobian, fibres), dim=-1)
-    return rotation_matrix(torch.linalg.cross(turned, log(turned, goal))) @ rotation
+    turned = torch.einsum("pij,pj->pi", rotation, fibres)
+    return rotation_matrix(turned.cross(log(turned, reorient(fibres, jacobian)), -1)) @ rotation
 
 
 def deformed_copy(
@@ -82,64 +82,63 @@ def deformed_copy(
         strength: scales the nonlinear part of the warp.
         affine: also turn, stretch and shift the head, by up to 9°, 6% and 4 mm per axis.
         snr: the brain's median b = 0 signal over the standard deviation of the added noise.
+
+    Returns:
+        A subject on the original's grid, with each annotation that the original has, and `truth`.
     """
-    scan, mask = masked(subject.scan)
-    if (bvals is None) != (bvecs is None):
-        raise InputError("give both bvals and bvecs, or neither")
-    bvals = scan.bvals if bvals is None else np.asarray(bvals)
-    bvecs = scan.bvecs if bvecs is None else np.asarray(bvecs)
+    scan = masked(subject.scan)[0]
+    grid = Grid.of(scan)
     generator = torch.Generator().manual_seed(seed)
-    grid = Grid(mask.shape, scan.affine)
-    centre = grid.points()[torch.tensor(mask.copy())].mean(0)
-    warp = _random_warp(grid, centre, strength, affine, generator)
+    new = blank_scan(f"{scan.name}-copy-{seed}", grid, bvals, bvecs, snr, (scan.bvals, scan.bvecs))
+    warp = _random_warp(grid, scan.brain, strength, affine, generator)
     jacobian = warp.jacobian()
 
-    b0 = torch.tensor(scan.b0, dtype=torch.float32).clamp_min(0)
+    b0 = tensor(scan.b0).relu()
     signal = attenuation(scan) * b0[..., None]
     new_b0 = resample(b0, grid, warp)
     head = new_b0 > 0
-    tensors = sample(fit_tensors(replace(scan, mask=None)), grid, warp.positions[head])
+    positions = warp.positions[head]
+    brightness = new_b0[head, None]
+    tensors = sample(fit_tensors(replace(scan, mask=None)), grid, positions)
     rotation = _follow_fibres(principal_direction(tensors), jacobian[head])
-    diffusivity, anisotropy = smooth_noise(grid, _TISSUE_BLUR, 2, generator)[head].T[..., None]
-    values = torch.ones(len(rotation), len(bvals))
-    for shell in find_shells(bvals):
+    texture = smooth_noise(grid, _TISSUE_BLUR, 2, generator)[head] * tensor(_TISSUE_SPREAD)
+    diffusivity, anisotropy = texture.exp().split(1, -1)
+    values = brightness.repeat(1, len(new.bvals))
+    for shell in new.shells:
         old = min(scan.shells, key=lambda old: abs(np.log(old.b / shell.b)))
         order = min(4, stable_order(len(old.volumes)))
-        directions = signal.new_tensor(scan.bvecs[old.volumes])
+        directions = tensor(scan.bvecs[old.volumes])
         fit = fit_harmonics(signal[..., old.volumes], directions, order, smoothness=1e-3)
-        turned = rotate_harmonics(sample(fit, grid, warp.positions[head]), rotation)
-        turned[:, 1:] *= (_ANISOTROPY_SPREAD * anisotropy).exp()
-        basis = harmonics(signal.new_tensor(bvecs[shell.volumes]), order)
-        decay = (turned @ basis.T / new_b0[head][:, None]).clamp(0, 1)
-        values[:, shell.volumes] = decay ** (
-            shell.b / old.b * (_DIFFUSIVITY_SPREAD * diffusivity).exp()
-        )
-    data = torch.zeros(*grid.shape, len(bvals))
-    data[head] = values * new_b0[head][:, None]
-    data = rician(data, float(np.median(scan.b0[mask])) / snr, generator)
+        turned = rotate_harmonics(sample(fit, grid, positions), rotation)
+        turned[:, 1:] *= anisotropy
+        decay = turned @ harmonics(tensor(new.bvecs[shell.volumes]), order).T / brightness
+        values[:, shell.volumes] *= decay.clamp(0, 1) ** (shell.b / old.b * diffusivity)
+    data = values.new_zeros(*grid.shape, len(new.bvals))
+    data[head] = values
+    data = rician(data, np.median(scan.b0[scan.mask]) / snr, generator)
 
-    def carry_mask(region: np.ndarray) -> np.ndarray:
-        return (resample(torch.tensor(region.copy()), grid, warp) > 0.5).numpy()
+    def warped(volume: np.ndarray | None) -> Any:
+        """A mask is interpolated, and anything else is taken from the nearest voxel."""
+        if volume is None:
+            return None
+        is_mask = volume.dtype == bool
+        moved = resample(torch.tensor(volume.copy()), grid, warp, labels=not is_mask).numpy()
+        return moved > 0.5 if is_mask else moved
 
-    def carry_labels(labels: np.ndarray) -> np.ndarray:
-        return resample(torch.tensor(labels.copy()), grid, warp, labels=True).numpy()
-
-    def carry_orientation(name: str) -> np.ndarray:
-        vectors = torch.from_numpy(carry_labels(subject.orientations[name]))
+    def orientation(name: str) -> np.ndarray:
+        vectors = tensor(warped(subject.orientations[name]))
         present = vectors.any(-1)
-        fibres = torch.linalg.solve(jacobian[present], vectors[present])
-        vectors[present] = torch.nn.functional.normalize(fibres, dim=-1)
+        vectors[present] = normalize(reorient(vectors[present], jacobian[present]))
         return vectors.numpy()
 
-    name = f"{scan.name}-copy-{seed}"
     return replace(
         subject,
-        scan=Scan(data.numpy(), scan.affine, bvals, bvecs, carry_mask(mask), name),
+        scan=replace(new, data=data.numpy(), mask=warped(scan.mask)),
         source=subject.source if subject.source.startswith("simulated") else "deformed copy",
-        bundles=LazyMaps(subject.bundles, cache(lambda name: carry_mask(subject.bundles[name]))),
-        orientations=LazyMaps(subject.orientations, carry_orientation),
-        tissue=None if subject.tissue is None else carry_labels(subject.tissue),
-        lesions=None if subject.lesions is None else carry_mask(subject.lesions),
-        structures=None if subject.structures is None else carry_labels(subject.structures),
+        bundles=LazyMaps(subject.bundles, cache(lambda name: warped(subject.bundles[name]))),
+        orientations=LazyMaps(subject.orientations, orientation),
+        tissue=warped(subject.tissue),
+        lesions=warped(subject.lesions),
+        structures=warped(subject.structures),
         truth=warp.inverse(steps=8),
     )

@@ -3,22 +3,28 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
-from numbers import Integral
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dwigeom import anatomy as structures
-from dwigeom.datasets.simulation import atlas, materials
-from dwigeom.datasets.simulation.drawn import check_protocol, default_grid, simulate
-from dwigeom.datasets.simulation.head import Head, carried, head, tract_jacobian
+from dwigeom.anatomy import MIDDLE, NUMBERS, SUBCORTICAL, WHITE, largest, shares_of
+from dwigeom.datasets.downloads import refuse_or_warn
+from dwigeom.datasets.simulation import atlas, drawn, materials, scanner, varied
+from dwigeom.datasets.simulation.acquisition import (
+    B0,
+    blank_scan,
+    bundle_maps,
+    check_index,
+    default_grid,
+    filled,
+    reorient,
+    tensor,
+)
+from dwigeom.datasets.simulation.head import head, tract_jacobian
 from dwigeom.datasets.simulation.noise import rician, smooth_noise
-from dwigeom.datasets.simulation.scanner import random_scan
-from dwigeom.datasets.simulation.varied import varied_brain
-from dwigeom.datasets.subject import LazyMaps, Subject
+from dwigeom.datasets.subject import Subject
 from dwigeom.geometry import Grid, sample
-from dwigeom.io import InputError, Scan
 from dwigeom.io.errors import warn
 from dwigeom.signal import smooth
 
@@ -26,25 +32,19 @@ from dwigeom.signal import smooth
 TRAINING = (9, 2, 1, 8, 0, 12, 5, 19, 10, 4, 14, 15, 17)
 VALIDATION = (6, 11, 13)
 TEST = (3, 7, 16, 18)
-PEOPLE, LESION_MASKS = 20, 30
+PEOPLE = 20
+LESION_MASKS = 30
 SOURCE = "simulated on real anatomy"
 
-_FIELD_OF_VIEW = np.array([170, 210, 180])
-_B0 = 1000.0  # a typical b = 0 signal of brain tissue, to which `snr` refers
 _SPREAD = 0.3  # of the contrast between seeds
 _CHUNK = 2**16  # voxels at a time, which bounds the memory needed beside the result
-_LESION = list(materials.MATERIALS).index("lesion")
 
 
-def _check_index(name: str, value: object, count: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not 0 <= int(value) < count:
-        raise InputError(f"{name} must be a whole number from 0 to {count - 1}, not {value!r}")
-
-
-def _refuse_or_warn(error: ConnectionError, fallback: bool) -> None:
-    if not fallback:
-        raise InputError(str(error)) from error
-    warn(f"{error}. Using a drawn brain instead.")
+def _own_seed(index: int, seed: int) -> int:
+    """Return a seed that no other person has."""
+    check_index("index", index, PEOPLE)
+    check_index("seed", seed, 2**40)
+    return int(seed * PEOPLE + index)
 
 
 def within_reach(index: int) -> bool:
@@ -56,26 +56,6 @@ def within_reach(index: int) -> bool:
         warn(f"{error}. Using drawn brains instead.")
         return False
     return True
-
-
-def _bundles(anatomy: Head, grid: Grid, tissue: Tensor) -> tuple[LazyMaps, LazyMaps]:
-    """Return the masks and the directions of the atlas's bundles, where this person has fibres."""
-    inside = (tissue == structures.WHITE) | (tissue == structures.SUBCORTICAL)
-
-    @cache
-    def in_atlas() -> tuple[Tensor, Tensor]:
-        warp, points = anatomy.to_atlas, grid.points(dtype=torch.float32)[inside]
-        return warp(points), sample(tract_jacobian(warp), warp.grid, points, outside="border")
-
-    def orientation(name: str) -> np.ndarray:
-        positions, jacobian = in_atlas()
-        directions = carried(atlas.bundle_directions(name, positions)[:, None], jacobian)[:, 0]
-        vectors = positions.new_zeros(*grid.shape, 3)
-        vectors[inside] = torch.nn.functional.normalize(directions, dim=-1)
-        return vectors.numpy()
-
-    masks = LazyMaps(atlas.bundles(), cache(lambda name: np.asarray(orientation(name).any(-1))))
-    return masks, LazyMaps(atlas.bundles(), orientation)
 
 
 def person(
@@ -112,54 +92,66 @@ def person(
             `math.inf` gives no noise.
         fallback: if the anatomy cannot be fetched, warn and return a drawn brain, whose `source`
             says so, instead of raising `InputError`.
+
+    Returns:
+        A subject with a masked scan (X, Y, Z, N), `tissue`, `structures` and `lesions` (X, Y, Z),
+        `bundles` and `orientations`.
     """
-    _check_index("index", index, PEOPLE)
-    _check_index("seed", seed, 2**40)
+    seed = _own_seed(index, seed)
     if lesions is not None:
-        _check_index("lesions", lesions, LESION_MASKS)
-    grid = grid or default_grid(voxel_size, _FIELD_OF_VIEW, np.array(structures.MIDDLE))
-    name = f"person-{index:02d}"
-    bvals, bvecs = check_protocol(bvals, bvecs, grid, snr, name)
+        check_index("lesions", lesions, LESION_MASKS)
+    grid = grid or default_grid(voxel_size, (170, 210, 180), MIDDLE)
+    scan = blank_scan(f"person-{index:02d}", grid, bvals, bvecs, snr)
     try:
         anatomy = head(int(index)).with_lesions(lesions)
-        atlas.bundles()
+        names = atlas.bundles()
     except ConnectionError as error:
-        _refuse_or_warn(error, fallback)
+        refuse_or_warn(error, fallback)
         count = 0 if lesions is None else 25
-        return simulate(
-            int(seed * PEOPLE + index), bvals=bvals, bvecs=bvecs, grid=grid, lesions=count, snr=snr
-        )
+        return drawn.simulate(seed, bvals=bvals, bvecs=bvecs, grid=grid, lesions=count, snr=snr)
 
-    generator = torch.Generator().manual_seed(int(seed * PEOPLE + index))
-    contrast = materials.Contrast.draw(_SPREAD, generator)
-    contrast.brightness[materials.OUTSIDE :] = 0
-    points = grid.points(dtype=torch.float32).view(-1, 3)
-    axes, b, g = map(points.new_tensor, (grid.affine[:3, :3], bvals, bvecs))
-    texture = smooth_noise(grid, 4.0, 4, generator).float() * points.new_tensor(
-        [0.06, 0.04, 0.03, 0.1]
-    )
+    generator = torch.Generator().manual_seed(seed)
+    contrast = materials.random_contrast(_SPREAD, generator)
+    contrast[0, materials.OUTSIDE :] = 0  # there is no scalp
+    texture = smooth_noise(grid, 4.0, 4, generator) * tensor([0.06, 0.04, 0.03, 0.1])
     texture[..., :2] += 0.08 * smooth_noise(grid, 40.0, 1, generator)  # the bias field
+    points = grid.points_like(texture)
 
     def voxels(centres: Tensor, factors: Tensor) -> tuple[Tensor, ...]:
-        labels = anatomy.labels_at(centres, axes)
-        shares = structures.shares_of(materials.material_of(labels), len(materials.MATERIALS))
-        data, lit = centres.new_zeros(len(centres), len(b)), shares @ contrast.brightness > 0
+        labels = anatomy.labels_at(centres, tensor(grid.affine[:3, :3]))
+        shares = materials.shares(labels)
+        data = centres.new_zeros(len(centres), len(scan.bvals))
+        lit = shares @ contrast[0] > 0
         fibres = anatomy.fibres_around(centres[lit])
-        data[lit] = _B0 * materials.signal(shares[lit], fibres, factors[lit], contrast, b, g)
-        parts = structures.shares_of(materials.structure_of(labels), len(structures.NUMBERS))
-        noisy = rician(data, _B0 / snr, generator)
-        return noisy, *structures.largest(parts), shares[:, _LESION] > 0.5
+        data[lit] = materials.signal(
+            shares[lit], fibres, factors[lit], contrast, scan.bvals, scan.bvecs
+        )
+        return (
+            rician(B0 * data, B0 / snr, generator),
+            *largest(shares_of(materials.structure_of(labels), len(NUMBERS))),
+            shares[:, materials.NAMES.index("lesion")] > 0.5,
+        )
 
-    chunks = map(voxels, points.split(_CHUNK), texture.exp().reshape(-1, 4).split(_CHUNK))
+    chunks = map(voxels, *(x.flatten(0, 2).split(_CHUNK) for x in (points, texture.exp())))
     data, tissue, numbers, damaged = (
         torch.cat(parts).unflatten(0, grid.shape) for parts in zip(*chunks, strict=True)
     )
-    if not tissue.any():
-        raise InputError("the grid misses the brain, which lies around the world's origin")
+    fibrous = (tissue == WHITE) | (tissue == SUBCORTICAL)
+    warp = anatomy.to_atlas
+    inside = points[fibrous]
+
+    @cache
+    def in_atlas() -> tuple[Tensor, Tensor]:
+        return warp(inside), sample(tract_jacobian(warp), warp.grid, inside, outside="border")
+
+    def directions(name: str) -> Tensor:
+        positions, jacobian = in_atlas()
+        return reorient(atlas.bundle_directions(name, positions), jacobian)
+
     return Subject(
-        Scan(data.numpy(), grid.affine, bvals, bvecs, (tissue > 0).numpy(), name),
+        filled(scan, data, tissue),
         SOURCE,
-        *_bundles(anatomy, grid, tissue),
+        *bundle_maps(names, fibrous, directions),
         tissue=tissue.numpy(),
         lesions=damaged.numpy(),
         structures=numbers.numpy(),
@@ -171,22 +163,27 @@ def varied_person(
 ) -> Subject:
     """Return one of the twenty people as the U-Nets of `segment` see them in training.
 
-    The `seed` draws the protocol, the contrast, the noise, the bias and the distortion. It also
-    tilts, warps and perhaps mirrors the head, and may enlarge its ventricles or keep only a slab.
-    The scalp is there, and the mask is a little loose. There are labels, but no bundles. A `tumour`
-    and its oedema keep the labels of the tissue that they invade. The other arguments are those
-    of `person`.
+    Args:
+        index: which person, from 0 to 19.
+        seed: draws the protocol, the contrast, the noise, the bias and the distortion. It also
+            tilts, warps and perhaps mirrors the head, and may enlarge its ventricles or keep only
+            a slab.
+        tumour: add a tumour and its oedema, which keep the labels of the tissue that they invade.
+        fallback: as in `person`.
+
+    Returns:
+        A subject with a scan (X, Y, Z, N), `tissue` and `structures` (X, Y, Z), but no bundles.
+        The scalp is there, and the mask is a little loose.
     """
-    _check_index("index", index, PEOPLE)
-    _check_index("seed", seed, 2**40)
+    own_seed = _own_seed(index, seed)
     try:
-        example = random_scan(head(int(index)), (int(seed), int(index)), tumours=tumour)
+        example = scanner.random_scan(head(int(index)), (seed, index), tumours=tumour)
     except ConnectionError as error:
-        _refuse_or_warn(error, fallback)
-        return varied_brain(int(seed * PEOPLE + index))
+        refuse_or_warn(error, fallback)
+        return varied.varied_brain(own_seed)
     grid = Grid.of(example.scan)
-    shares = structures.shares_of(example.structures(grid), len(structures.NUMBERS))
-    tissue, numbers = structures.largest(shares)
-    mask = (smooth((tissue > 0).float(), grid, 4.0) > 0.15) | (tissue > 0)
+    tissue, numbers = largest(shares_of(example.structures(grid), len(NUMBERS)))
+    brain = tissue > 0
+    mask = brain | (smooth(brain.float(), grid, 4.0) > 0.15)
     scan = replace(example.scan, mask=mask.numpy(), name=f"person-{index:02d}")
     return Subject(scan, SOURCE, tissue=tissue.numpy(), structures=numbers.numpy())

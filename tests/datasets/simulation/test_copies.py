@@ -1,7 +1,8 @@
 import numpy as np
+import pytest
 import torch
 
-from dwigeom import datasets, signal
+from dwigeom import InputError, datasets, signal
 from dwigeom.tasks import score_registration
 from dwigeom.warp import Deformation
 
@@ -36,3 +37,11 @@ def test_another_b_value_keeps_the_diffusivity(brain):
         return signal.mean_diffusivity(signal.fit_tensors(scan))[torch.tensor(scan.mask)].median()
 
     assert abs(diffusivity(1500) / diffusivity(1000) - 1) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("options", "message"), [({"snr": 0}, "snr must be"), ({"bvals": [0, 1000]}, "both bvals")]
+)
+def test_a_faulty_protocol_is_named(brain, options, message):
+    with pytest.raises(InputError, match=message):
+        datasets.deformed_copy(brain, 0, **options)

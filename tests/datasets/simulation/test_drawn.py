@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from dwigeom.datasets import gradient_table, simulate
-from dwigeom.datasets.simulation.drawn import mixture_signal
+from dwigeom.datasets.simulation import drawn
 from dwigeom.datasets.simulation.drawn_anatomy import Anatomy
 from dwigeom.geometry import Grid, random_rotations, sample
 from dwigeom.io import InputError
@@ -39,20 +39,44 @@ def slab(**options):
     return simulate(grid=Grid((61, 73, 3), affine), **options)
 
 
-def test_signal_equals_dipys_multi_tensor():
+def test_signal_equals_dipys_multi_tensor(monkeypatch):
+    """A voxel of a fifth CSF and four fifths white matter, whose fibres run along one axis."""
     gradients = pytest.importorskip("dipy.core.gradients")
     voxel = pytest.importorskip("dipy.sims.voxel")
+    axis = random_rotations(1)[0, 0]
+
+    class Uniform(Anatomy):
+        def __init__(self, rng):
+            super().__init__(rng)
+            self.texture = torch.zeros_like
+            self.bias = lambda points: 0 * points[:, :1]
+
+        def jacobian(self, world):
+            return torch.eye(3).expand(len(world), 3, 3)
+
+        def tissues(self, points, width):
+            values = axis, torch.tensor([0.2, 0, 0.8, 0]), torch.ones(2), torch.zeros(1)
+            return [value.repeat(len(points), 1) for value in values]
+
+        def bundle(self, points, name):
+            return torch.zeros_like(points)
+
+    monkeypatch.setattr(drawn, "Anatomy", Uniform)
     bvals, bvecs = gradient_table({1000: 12, 3000: 12})
-    axes = random_rotations(3, dtype=torch.float64)[:, 0]
-    eigenvalues = 1e-3 * np.array([[1.7, 0.02, 0.02], [1.6, 0.6, 0.6], [3, 3, 3]])
+    grid = Grid.centred((1, 1, 1))
+    ours = simulate(grid=grid, bvals=bvals, bvecs=bvecs, snr=math.inf, spread=0).scan.data[0, 0, 0]
+
+    fibres, rest = 0.8 * 0.8 * 0.43, 0.8 * 0.8 * 0.57
+    weights = np.array([0.2 * 2.9, 0.44 * rest, 0.56 * rest, 0.47 * fibres, 0.53 * fibres])
+    eigenvalues = [[3] * 3, [0.3] * 3, [1.2] * 3, [1.7, 0.02, 0.02], [1.6, 0.58, 0.58]]
     table = gradients.gradient_table(bvals, bvecs=bvecs)
-    expected, _ = voxel.multi_tensor(
-        table, eigenvalues, S0=100, angles=axes.numpy(), fractions=[50, 30, 20], snr=None
-    )
-    along, across = torch.tensor(eigenvalues.T[:2, :, None, None])
-    tensors = (along - across) * axes[:, :, None] * axes[:, None] + across * torch.eye(3)
-    inputs = np.array([[50.0, 30, 20]]), tensors[None], bvals, bvecs
-    np.testing.assert_allclose(mixture_signal(*map(torch.as_tensor, inputs))[0], expected, 1e-6)
+    pools = [
+        voxel.multi_tensor(
+            table, 1e-3 * np.array([own]), angles=axis[None].numpy(), fractions=[100], snr=None
+        )[0]
+        for own in eigenvalues
+    ]
+    np.testing.assert_allclose(ours, 1000 * weights @ pools, 1e-4)
 
 
 def test_tissues_have_a_brains_sizes_and_values(brain):

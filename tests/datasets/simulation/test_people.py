@@ -12,6 +12,7 @@ import dwigeom
 from dwigeom import InputError, InputWarning, datasets, geometry, signal, tasks
 from dwigeom.anatomy import NUMBERS, TISSUE_OF
 from dwigeom.datasets.simulation import atlas, head, materials, people
+from dwigeom.datasets.simulation.acquisition import reorient
 from dwigeom.datasets.simulation.cohorts import Protocol, people_cohort
 from dwigeom.datasets.simulation.scanner import random_scan
 
@@ -26,13 +27,12 @@ def angles(a, b):
 
 
 def test_the_signal_is_dipys_mixture_of_tensors():
-    names, contrast = list(materials.MATERIALS), materials.Contrast.draw(0, torch.Generator())
+    names, contrast = list(materials.MATERIALS), materials.random_contrast(0, torch.Generator())
     shares = torch.zeros(1, len(names))
     shares[0, [names.index("ventricle"), names.index("white matter")]] = torch.tensor([0.2, 0.8])
     fibres = torch.tensor([[[0.3, 0, 0], [0, 0.1, 0], [0, 0, 0]]])
     bvals, bvecs = datasets.gradient_table({1000: 8, 3000: 8})
-    table = map(shares.new_tensor, (bvals, bvecs))
-    ours = materials.signal(shares, fibres, torch.ones(1, 4), contrast, *table)[0]
+    ours = materials.signal(shares, fibres, torch.ones(1, 4), contrast, bvals, bvecs)[0]
 
     water, white = materials.MATERIALS["ventricle"], materials.MATERIALS["white matter"]
     aligned, tissue = white.aligned + 0.4 * white.follows, 0.8 * white.brightness
@@ -56,9 +56,9 @@ def test_the_signal_is_dipys_mixture_of_tensors():
     np.testing.assert_allclose(ours, theirs, rtol=1e-4)
 
 
-def test_fibres_are_carried_by_the_inverse_jacobian():
+def test_fibres_are_turned_by_the_inverse_jacobian():
     jacobian, vectors = torch.eye(3) + 0.3 * torch.randn(20, 3, 3), torch.randn(20, 2, 3)
-    found = head.carried(vectors, jacobian)
+    found = reorient(vectors, jacobian)
     assert angles(found, torch.linalg.solve(jacobian, vectors.mT).mT).max() < 0.1
     assert_close(found.norm(dim=-1), vectors.norm(dim=-1))
     assert angles(found, vectors @ jacobian.mT).median() > 10
@@ -187,6 +187,6 @@ def test_random_scans_repeat_and_keep_left_on_the_left(anatomy):
         left, right = (grid.points()[numbers == number][:, 0] for number in (2, 41))
         if len(left) and len(right):
             assert left.mean() < right.mean()
-            mirrored.add(bool(example._anatomy.linear.det() < 0))
+            mirrored.add(bool(example.patient.linear.det() < 0))
     assert mirrored == {False, True}
     assert np.array_equal(random_scan(head.head(3), (11,), 40.0).scan.data, example.scan.data)
