@@ -78,7 +78,7 @@ def filled(blank: Scan, data: Tensor, tissue: Tensor) -> Scan:
     """Give a `blank_scan` its data (X, Y, Z, N), and as its mask whatever has a tissue."""
     if not tissue.any():
         raise InputError("the grid misses the brain, which lies around the world's origin")
-    return replace(blank, data=data.numpy(), mask=tissue.numpy() > 0)
+    return replace(blank, data=data.numpy(), mask=tissue.numpy())
 
 
 def reorient(vectors: Tensor, jacobian: Tensor) -> Tensor:
@@ -100,5 +100,7 @@ def bundle_maps(
         vectors[region] = normalize(directions(name))
         return vectors.numpy()
 
-    masks = LazyMaps(names, cache(lambda name: orientation(name).any(-1)))
-    return masks, LazyMaps(names, orientation)
+    return (
+        LazyMaps(names, cache(lambda name: orientation(name).any(-1))),
+        LazyMaps(names, orientation),
+    )

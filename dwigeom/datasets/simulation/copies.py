@@ -31,7 +31,6 @@ from dwigeom.warp import Deformation, exponential, resample
 
 # (blur in mm, root-mean-square velocity per axis in mm): lobes, then gyri.
 _SCALES = ((14.0, 1.7), (6.0, 1.1))
-_TISSUE_BLUR = 6.0
 _TISSUE_SPREAD = (0.08, 0.15)  # of the logarithms of the diffusivity and the anisotropy
 
 
@@ -101,7 +100,7 @@ def deformed_copy(
     brightness = new_b0[head, None]
     tensors = sample(fit_tensors(replace(scan, mask=None)), grid, positions)
     rotation = _follow_fibres(principal_direction(tensors), jacobian[head])
-    texture = smooth_noise(grid, _TISSUE_BLUR, 2, generator)[head] * tensor(_TISSUE_SPREAD)
+    texture = smooth_noise(grid, 6.0, 2, generator)[head] * tensor(_TISSUE_SPREAD)
     diffusivity, anisotropy = texture.exp().split(1, -1)
     values = brightness.repeat(1, len(new.bvals))
     for shell in new.shells:

@@ -209,7 +209,8 @@ class Anatomy:
 
         Last come the points, mirrored into the right half.
         """
-        half = torch.column_stack([points[:, 0].abs(), points[:, 1:]])
+        half = points.clone()
+        half[:, 0].abs_()
         cerebrum = _union(half, _LOBES, 2.5)
         cerebellum = _union(half, _CEREBELLUM, 2)
         stem = _union(half, _STEM)

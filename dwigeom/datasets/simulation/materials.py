@@ -50,7 +50,6 @@ MATERIALS = {
 }
 NAMES = list(MATERIALS)  # the order of the materials along an axis
 OUTSIDE = NAMES.index("bone")  # it and the materials after it are not brain
-_FLUIDS = ("CSF", "ventricle", "eye")
 _LABELS = 600
 # Labels that count as part of another structure. Any other that `NUMBERS` lacks is not brain.
 _PART_OF = {25: 2, 57: 41, 30: 12, 62: 51, 136: 4, 163: 43, 137: 5, 164: 44, 72: 24, 85: 24}
@@ -119,7 +118,7 @@ def signal(
     (P, K, 3), whose lengths are their strengths. `texture` (P, 4) multiplies the fluid's
     brightness, and the brightness, the diffusivity and the aligned share of the rest.
     """
-    is_fluid = tensor(np.isin(NAMES, _FLUIDS))
+    is_fluid = tensor(np.isin(NAMES, ["CSF", "ventricle", "eye"]))
     # Each value but the brightness is summed with the brightness as its weight.
     weighted = torch.vstack([contrast[0], contrast[0] * contrast[1:]])
     fluid, fluid_rate = weighted[:2] * is_fluid @ shares.T

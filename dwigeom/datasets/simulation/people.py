@@ -25,7 +25,6 @@ from dwigeom.datasets.simulation.head import head, tract_jacobian
 from dwigeom.datasets.simulation.noise import rician, smooth_noise
 from dwigeom.datasets.subject import Subject
 from dwigeom.geometry import Grid, sample
-from dwigeom.io.errors import warn
 from dwigeom.signal import smooth
 
 # The one split of the whole project. Each part has young brains and shrunken ones.
@@ -45,17 +44,6 @@ def _own_seed(index: int, seed: int) -> int:
     check_index("index", index, PEOPLE)
     check_index("seed", seed, 2**40)
     return int(seed * PEOPLE + index)
-
-
-def within_reach(index: int) -> bool:
-    """Fetch a person, or warn that drawn brains will stand in."""
-    try:
-        head(index)
-        atlas.bundles()
-    except ConnectionError as error:
-        warn(f"{error}. Using drawn brains instead.")
-        return False
-    return True
 
 
 def person(

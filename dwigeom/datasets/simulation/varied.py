@@ -39,7 +39,7 @@ def varied_brain(seed: int) -> Subject:
     gain, mobility = (rng.field(grid, 10.0, 2) * sizes[:2]).exp().split(1, -1)
     noise = torch.randn(data.shape, generator=rng.generator, dtype=data.dtype)
     middle = smooth(tensor(mask), grid, 25.0)[..., None] ** 3
-    noise *= sizes[2] * np.median(data[..., 0].numpy()[mask].clip(0)) * middle
+    noise *= sizes[2] * np.median(data[..., 0].numpy()[mask]) * middle
     b0 = data[..., :1].clamp_min(1)
     data = gain * b0 * (data / b0).clamp(1e-3, 2) ** mobility + noise
 
