@@ -134,9 +134,15 @@ class VoxelwiseNetwork(Network):
         return nearest_shells(scan, self.bvals)
 
     def tables(self, scan: Scan) -> list[Tensor]:
-        """Return the directions (N, 3) of each of those shells."""
-        like = self.like
-        return [like.new_tensor(scan.bvecs[shell.volumes]) for shell in self.shells(scan)]
+        """Read the gradient table.
+
+        Args:
+            scan: any scan.
+
+        Returns:
+            The directions (N, 3) of each of its `shells`.
+        """
+        return [self.like.new_tensor(scan.bvecs[shell.volumes]) for shell in self.shells(scan)]
 
     def features(self, scan: Scan) -> Samples:
         """Make the network's input.
@@ -160,7 +166,14 @@ class VoxelwiseNetwork(Network):
         return Samples(lookup, torch.column_stack(values), self.reading(tables))
 
     def reading(self, tables: list[Tensor]) -> Tensor:
-        """Return `Samples.matrix`, which alone knows the directions, and so turns with them."""
+        """Make `Samples.matrix`, which alone knows the directions, and so turns with them.
+
+        Args:
+            tables: the directions (N, 3) of each shell.
+
+        Returns:
+            The map (values, channels, points) from a voxel's values to its samples.
+        """
         blocks = []
         for table in tables:
             blocks.append(self._sampling_matrix(table))

@@ -167,7 +167,11 @@ class Registration:
             self.warped.save(path)
 
     def save(self, folder: PathLike) -> None:
-        """Write what `dwigeom register` writes, but for the report. Old files are replaced."""
+        """Write what `dwigeom register` writes, but for the report.
+
+        Args:
+            folder: where to. Old files are replaced.
+        """
         if isinstance(self.moving, Scan):
             check_tables_are_free(Path(folder, "warped.nii.gz"))
         # Compression leaves Python free, so each file is written while the next is computed.
@@ -260,6 +264,9 @@ def register(
         allow_doubtful: return such a result, with an `InputWarning`.
         device: by default CUDA if there is one, else the CPU.
         progress: show a progress bar.
+
+    Returns:
+        The transform in both directions, the warped scan on the fixed grid, and their scores.
     """
     if transform not in TRANSFORMS:
         raise InputError(f"transform must be one of {', '.join(TRANSFORMS)}, not {transform!r}")

@@ -183,6 +183,9 @@ def segment(
         lesion: a mask, as an array or a path, of what is to be the fifth tissue.
         allow_doubtful: label such a scan all the same, with an `InputWarning`.
         device: by default CUDA if there is one, else the CPU.
+
+    Returns:
+        Labels (X, Y, Z), probabilities (X, Y, Z, classes) and any structures, on the scan's grid.
     """
     device = choose_device(device)
     network = models.load(model) if isinstance(model, str | os.PathLike) else model

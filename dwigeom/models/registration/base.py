@@ -109,6 +109,15 @@ class RegistrationNetwork(Network):
         return velocity
 
     def loss(self, moving: Tensor, fixed: Tensor) -> Tensor:
+        """Take the `cost` of the network's own velocity.
+
+        Args:
+            moving: features (X, Y, Z, ...).
+            fixed: likewise.
+
+        Returns:
+            A scalar.
+        """
         return self.cost(self.velocity(moving, fixed), moving, fixed)[0]
 
     def flows(self, moving: Tensor, fixed: Tensor, grid: Grid) -> Flows:

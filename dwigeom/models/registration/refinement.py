@@ -88,11 +88,28 @@ class Refinement(nn.Module):
         return before + step
 
     def loss(self, moving: Tensor, fixed: Tensor) -> Tensor:
-        """As `RegistrationNetwork.loss`."""
+        """Score `velocity` by the network's own loss.
+
+        Args:
+            moving: features (X, Y, Z, ...).
+            fixed: likewise.
+
+        Returns:
+            A scalar.
+        """
         return self.cost(self.velocity(moving, fixed), moving, fixed)[0]
 
     def flows(self, moving: Tensor, fixed: Tensor, grid: Grid) -> Flows:
-        """As `RegistrationNetwork.flows`."""
+        """Register one pair, by the shrunk `velocity`.
+
+        Args:
+            moving: features (X, Y, Z, ...).
+            fixed: likewise.
+            grid: the one that they lie on.
+
+        Returns:
+            The pull-back from `fixed` into `moving` on that grid, and its inverse.
+        """
         velocity = self.velocity(moving, fixed)
         if self.shrinkage:
             shape: Any = velocity.shape[:3]
