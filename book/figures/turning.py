@@ -12,7 +12,7 @@ from matplotlib import pyplot as plt
 
 import dwigeom
 from dwigeom import datasets, geometry, io, signal, viz
-from dwigeom.viz.sliders import frames
+from dwigeom.viz.book.sliders import frames
 
 ANGLES = range(0, 360, 15)
 FOUND = np.array([1.0, 0.75, 0.1])

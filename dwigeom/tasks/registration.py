@@ -133,7 +133,7 @@ class Registration:
         return resample_scan(moving, deformation)
 
     @cached_property
-    def _scorer(self) -> Scorer:
+    def scorer(self) -> Scorer:
         return Scorer(self.moving, self.fixed, self._alignment.matrix.device)
 
     @cached_property
@@ -148,8 +148,8 @@ class Registration:
             "transform": self.transform,
             "model": self.model,
             "seconds": self.seconds,
-            "before": self._scorer(Deformation(*self._points(self.fixed))),
-            "after": self._scorer(self._deformation),
+            "before": self.scorer(Deformation(*self._points(self.fixed))),
+            "after": self.scorer(self._deformation),
             "matrix": self.matrix.tolist(),
             "losses": self._alignment.losses,
             "notes": self._alignment.notes,

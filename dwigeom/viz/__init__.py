@@ -8,12 +8,12 @@ if TYPE_CHECKING:
     from dwigeom.viz.book.exercises import check
     from dwigeom.viz.book.notebook import glue, is_quick, is_rehearsal, setup, steps
     from dwigeom.viz.book.recordings import recorded
+    from dwigeom.viz.book.sliders import slider
     from dwigeom.viz.book.tables import show_table
     from dwigeom.viz.figures import draw_slice, plot_curves, plot_log, plot_slices
     from dwigeom.viz.glyphs import plot_glyphs, plot_scene
     from dwigeom.viz.labels import plot_labels
     from dwigeom.viz.report import save_report
-    from dwigeom.viz.sliders import slider
 
 __all__ = [
     "check",
@@ -54,7 +54,7 @@ _HOMES = {
     "plot_scene": "glyphs",
     "plot_labels": "labels",
     "save_report": "report",
-    "slider": "sliders",
+    "slider": "book.sliders",
 }
 
 

@@ -61,7 +61,7 @@ def _outline(picture: Tensor, regions: Tensor, colour: tuple[float, ...] = _ORAN
 
 def _save_registration(result: Registration, path: PathLike) -> None:
     grid, jacobians = result.deformation.grid, result.deformation.jacobian()
-    fixed_values, moving_values = result._scorer.fixed.cpu(), result._scorer.moving.cpu()
+    fixed_values, moving_values = result.scorer.fixed.cpu(), result.scorer.moving.cpu()
     fixed_brain, moving_brain = (
         torch.from_numpy(x.brain).float() for x in (result.fixed, result.moving)
     )

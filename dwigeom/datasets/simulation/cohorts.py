@@ -14,7 +14,7 @@ from dwigeom.datasets.simulation import people
 from dwigeom.datasets.simulation.copies import deformed_copy
 from dwigeom.datasets.simulation.drawn import default_grid, simulate
 from dwigeom.datasets.simulation.head import head
-from dwigeom.datasets.simulation.scanner import RandomScan, visit
+from dwigeom.datasets.simulation.scanner import RandomScan, repeat_scan
 from dwigeom.datasets.simulation.varied import varied_brain
 from dwigeom.datasets.subject import Subject, gradient_table, moved
 from dwigeom.geometry import Grid
@@ -149,7 +149,9 @@ class _RandomlyScanned(_Seeded):
 
     def load(self) -> Subject:
         index, finest = self.person.index, 0.8 * self.person.protocol.voxel_size
-        example = visit(head(index), (self.person.seed, index, self.shape), self.number, finest)
+        example = repeat_scan(
+            head(index), (self.person.seed, index, self.shape), self.number, finest
+        )
         return Subject(example.scan, people.SOURCE, noiseless=partial(_noiseless, example))
 
 

@@ -266,7 +266,7 @@ def random_scan(
     return RandomScan(patient, rng, _DISTORTION, cut=True)
 
 
-def visit(head: Head, seed: tuple[int, ...], number: int, finest: float) -> RandomScan:
+def repeat_scan(head: Head, seed: tuple[int, ...], number: int, finest: float) -> RandomScan:
     """Scan a whole brain whose shape is drawn by `seed`, in a scanner that `number` draws too.
 
     The scan has a rough mask, and no voxels under `finest` mm. Half of all such scans have no
