@@ -9,22 +9,30 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dwigeom.io import InputError, InputWarning, Scan, load
-    from dwigeom.tasks import evaluate, register, segment, train
+    from dwigeom.tasks import apply, evaluate, register, segment, template, train
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "InputWarning", "Scan", "evaluate", "load", "register", "segment", "train"]
+__all__ = [
+    "InputError",
+    "InputWarning",
+    "Scan",
+    "apply",
+    "evaluate",
+    "load",
+    "register",
+    "segment",
+    "template",
+    "train",
+]
 
-_HOMES = {
-    **dict.fromkeys(["InputError", "InputWarning", "Scan", "load"], "io"),
-    **dict.fromkeys(["evaluate", "register", "segment", "train"], "tasks"),
-}
+_FROM_IO = ("InputError", "InputWarning", "Scan", "load")
 _PACKAGES = ("datasets", "geometry", "io", "models", "nn", "ops", "signal", "tasks", "viz", "warp")
 
 
 def __getattr__(name: str) -> Any:
     # Names resolve on first use, so that reading a file does not pay for importing torch.
-    if name in _HOMES:
-        return getattr(import_module(f"dwigeom.{_HOMES[name]}"), name)
+    if name in __all__:
+        return getattr(import_module("dwigeom.io" if name in _FROM_IO else "dwigeom.tasks"), name)
     if name in _PACKAGES:
         return import_module(f"dwigeom.{name}")
     raise AttributeError(f"module 'dwigeom' has no attribute {name!r}")

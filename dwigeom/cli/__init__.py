@@ -1,7 +1,6 @@
 """The command line: argument parsing and messages, nothing else."""
 
 import ctypes
-import gc
 import os
 import platform
 import signal
@@ -10,9 +9,8 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
-from pathlib import Path
 
-from dwigeom.cli.arguments import build_parser
+from dwigeom.cli.arguments import parse
 
 __all__ = ["main"]
 
@@ -20,63 +18,68 @@ _M_ARENA_MAX = -8  # as in glibc's malloc.h
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command and return its exit status: 1 if the work failed, 2 for bad input."""
-    options = build_parser().parse_args(arguments)
+    """Run one command.
+
+    Args:
+        arguments: the words that follow `dwigeom`; by default those of this process.
+
+    Returns:
+        The exit status: 0, or 1 if the work failed, 2 for bad input and 130 if it was stopped.
+    """
+    options = parse(arguments)
     from dwigeom.io import InputError, InputWarning  # after parsing, so that --help is instant
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("error" if options.strict else "default", InputWarning)
-        warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+    action = "error" if options.pop("strict", False) else "default"
+    with warnings.catch_warnings(action=action, category=InputWarning):  # type: ignore[call-overload]
+        warnings.showwarning = lambda message, *_: print(
+            f"dwigeom: warning: {message}", file=sys.stderr
+        )
         try:
-            import_module(f"dwigeom.cli.{options.command}").run(options)
+            import_module(f"dwigeom.cli.{options.pop('command')}").run(**options)
         except InputError as error:
-            _say(f"error: {error}")
-            return 2
+            return _fail(f"error: {error}")
         except InputWarning as warning:
-            _say(f"error, under --strict: {warning}")
-            return 2
+            return _fail(f"error, under --strict: {warning}")
         except OSError as error:
-            where = error.filename or getattr(options, "output", "")
-            _say(f"error: {where}: {error.strerror or error}")
-            return 2
+            where = error.filename or options.get("output", "")
+            return _fail(f"error: {where}: {error.strerror or error}")
         except FloatingPointError as error:
-            _say(f"error: {error}")
-            return 1
+            return _fail(f"error: {error}", 1)
         except (MemoryError, RuntimeError) as error:
             # torch may not be imported, and on a CPU it has no class for this.
             if "MemoryError" not in type(error).__name__ and "allocate memory" not in str(error):
                 raise
-            _say("error: out of memory; try --device cpu, or a recipe with a crop or larger voxels")
-            return 1
+            return _fail(
+                "error: out of memory; try --device cpu, or a recipe with a crop or larger voxels",
+                1,
+            )
         except KeyboardInterrupt:
-            _say("interrupted")
-            return 130
+            return _fail("interrupted", 130)
     return 0
 
 
-def _say(message: str) -> None:
+def _fail(message: str, status: int = 2) -> int:
     print(f"dwigeom: {message}", file=sys.stderr)
+    return status
 
 
 def run() -> None:
     """Be the `dwigeom` program."""
-    # By default torch's idle threads spin, which is ten times slower once the cores are shared.
+    # By default torch's idle threads spin: two runs that share cores then take four times the CPU.
     if "OMP_WAIT_POLICY" not in os.environ:
         os.environ.setdefault("GOMP_SPINCOUNT", "10000")
-    # Linux hands over a large tensor far sooner in pages of 2 MB than in pages of 4 kB.
-    if Path("/sys/kernel/mm/transparent_hugepage").exists():
+    # Linux hands over a large tensor sooner in pages of 2 MB than in pages of 4 kB.
+    if os.access("/sys/kernel/mm/transparent_hugepage", os.F_OK):
         os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     # glibc gives new threads new heaps, which keep what was freed: more with each scan written.
     if "template" in sys.argv[1:2] and platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
     os.environ["MPLBACKEND"] = "agg"  # it writes pictures, and opens no window
-    # Importing torch makes many long-lived objects, which the collector need not keep visiting.
-    gc.set_threshold(200_000)
     # A scheduler's or a shell's request to stop then tidies up as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     status = main()
     if status == 0 and sys.argv[1] != "train":
-        # Every file is closed by now, and taking torch apart would add a tenth to a registration.
+        # Every file is closed by now, and taking torch apart would add a third of a second.
         with suppress(OSError):
             sys.stdout.flush()
             os._exit(0)

@@ -1,37 +1,31 @@
 """dwigeom demo"""
 
-from argparse import Namespace
+from pathlib import Path
+from typing import Any
 
-import torch
-
-from dwigeom import datasets
-from dwigeom.cli.register import OUTPUTS, summarise, write
+from dwigeom import datasets, register
+from dwigeom.cli.register import summarise, write
 from dwigeom.io.atomic import staged
-from dwigeom.io.ownership import own_folder
-from dwigeom.io.scan import scan_files
-from dwigeom.tasks import register
+from dwigeom.io.ownership import REGISTRATION_FILES, own_folder
 
 
-def run(options: Namespace) -> None:
-    scans = map(str, (*scan_files("moving.nii.gz"), *scan_files("fixed.nii.gz")))
-    with own_folder(options.output, "demo", (*OUTPUTS, *scans), force=options.force):
-        _demonstrate(options)
-
-
-def _demonstrate(options: Namespace) -> None:
-    subject = datasets.sample()
-    print(f"fixed: a {subject.source} brain")
-    print("moving: a deformed copy of it, with fresh noise and 24 other directions")
-    bvals, bvecs = datasets.gradient_table({1000: 24})
-    copy = datasets.deformed_copy(subject, 0, bvals=bvals, bvecs=bvecs)
-    result = register(copy.scan, subject.scan, device=options.device, progress=not options.quiet)
-    with staged(options.output) as scratch:
-        subject.scan.save(scratch / "fixed.nii.gz")
-        copy.scan.save(scratch / "moving.nii.gz")
-        write(result, scratch)
-    assert copy.truth is not None
-    brain = torch.tensor(subject.scan.mask)
-    errors = (copy.truth.displacement, result.deformation.positions.cpu() - copy.truth.positions)
-    before, after = (error[brain].norm(dim=-1).mean() for error in errors)
+def run(output: Path, force: bool, **options: Any) -> None:
+    scans = (f"{role}.{end}" for role in ("moving", "fixed") for end in ("nii.gz", "bval", "bvec"))
+    with own_folder(output, "demo", [*REGISTRATION_FILES, *scans], force=force):
+        subject = datasets.sample()
+        print(
+            f"fixed: a {subject.source} brain\n"
+            "moving: a deformed copy of it, with fresh noise and 24 other directions"
+        )
+        bvals, bvecs = datasets.gradient_table({1000: 24})
+        copy = datasets.deformed_copy(subject, 0, bvals=bvals, bvecs=bvecs)
+        result = register(copy.scan, subject.scan, **options)
+        with staged(output) as scratch:
+            subject.scan.save(scratch / "fixed.nii.gz")
+            copy.scan.save(scratch / "moving.nii.gz")
+            write(result, scratch)
+    assert copy.truth
+    errors = copy.truth.displacement, result.deformation.positions - copy.truth.positions
+    before, after = (error.norm(dim=-1).numpy()[subject.scan.mask].mean() for error in errors)
     print(f"mean error against the true warp (mm): {before:.2f} before, {after:.2f} after")
-    summarise(result, options.output)
+    summarise(result, output)

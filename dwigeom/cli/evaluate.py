@@ -1,8 +1,5 @@
 """dwigeom evaluate"""
 
-from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import nullcontext
 from itertools import combinations
 from pathlib import Path
 from statistics import mean, stdev
@@ -10,22 +7,17 @@ from typing import Any
 
 from dwigeom import models
 from dwigeom.io import InputError
+from dwigeom.io.atomic import write_table
 from dwigeom.io.ownership import own_files
 from dwigeom.models.storage import WEIGHTS_FILE
 from dwigeom.tasks import evaluate, paired_interval
-from dwigeom.training.checkpoints import (
-    CHECKPOINT_FILE,
-    EVALUATION_FILE,
-    LOG_FILE,
-    write_table,
-)
+from dwigeom.training.checkpoints import CHECKPOINT_FILE, EVALUATION_FILE, LOG_FILE
 
 _PAIRED = ("dice", "segmented_dice", "deep_dice", "alignment", "angle")
-Scores = dict[str, dict[str, float]]  # by method, then by subject
 
 
 def _named(words: list[str]) -> dict[str, str]:
-    folders = dict[str, str]()
+    folders = {}
     for word in words:
         name, _, folder = word.partition("=")
         if not (name and folder) or name in folders:
@@ -43,58 +35,50 @@ def _summary(values: list[float], subjects: int) -> str:
 
 def _report(rows: list[dict[str, Any]]) -> None:
     """Print each figure by method, then how each two methods differ on the same subjects."""
-    methods = list(dict.fromkeys(row["method"] for row in rows))
-    figures: dict[str, Scores] = {}
-    for row in rows:
-        for key, value in list(row.items())[2:]:
-            scores = figures.setdefault(key, {method: {} for method in methods})
-            if value is not None:
-                scores[row["method"]][row["subject"]] = value
-    count = len({row["subject"] for row in rows})
+    methods = dict.fromkeys(row["method"] for row in rows)
+    figures = list(dict.fromkeys(key for row in rows for key in row))[2:]
+    count, width = len({row["subject"] for row in rows}), max(map(len, figures))
+
+    def scores(figure: str, method: str) -> dict[str, float]:
+        own = (row for row in rows if row["method"] == method and row.get(figure) is not None)
+        return {row["subject"]: row[figure] for row in own}
+
     print(f"mean (sd) over {count} test subjects")
-    width = max(map(len, figures)) + 2
-    print(" " * width + "".join(f" {method:>17}" for method in methods))
-    for key, scores in figures.items():
-        cells = (_summary(list(own.values()), count) for own in scores.values())
-        print(f"{key:<{width}}" + "".join(f" {cell:>17}" for cell in cells))
-    for key in _PAIRED:
-        if lines := list(_differences(figures.get(key, {}))):
-            print(f"\n{key}: mean difference, and its 95% interval", *lines, sep="\n  ")
+    print(" " * (width + 2), *(f"{method:>17}" for method in methods))
+    for figure in figures:
+        cells = (_summary([*scores(figure, method).values()], count) for method in methods)
+        print(f"{figure:<{width}}  ", *(f"{cell:>17}" for cell in cells))
+    for figure in _PAIRED:
+        lines = []
+        for first, second in combinations(methods, 2):
+            before, after = scores(figure, first), scores(figure, second)
+            if len(pairs := [(after[name], before[name]) for name in before if name in after]) > 1:
+                gap, low, high = paired_interval(*zip(*pairs, strict=True))
+                label = f"{second} - {first}"
+                lines.append(f"{label:<34}{gap:+8.3f}  [{low:+.3f}, {high:+.3f}]  n={len(pairs)}")
+        if lines:
+            print(f"\n{figure}: mean difference, and its 95% interval", *lines, sep="\n  ")
 
 
-def _differences(scores: Scores) -> Iterator[str]:
-    for first, second in combinations(scores, 2):
-        if len(both := [name for name in scores[first] if name in scores[second]]) > 1:
-            gap, low, high = paired_interval(
-                *([scores[m][n] for n in both] for m in (second, first))
-            )
-            label = f"{second} - {first}"
-            yield f"{label:<34}{gap:+8.3f}  [{low:+.3f}, {high:+.3f}]  n={len(both)}"
-
-
-def run(options: Namespace) -> None:
-    output = options.output
-    if output is None and options.run not in models.names() and Path(options.run).is_dir():
-        output = Path(options.run) / EVALUATION_FILE
-    inputs = [
-        options.run,
-        *(Path(options.run, name) for name in (WEIGHTS_FILE, CHECKPOINT_FILE, LOG_FILE)),
-    ]
-    with own_files([output], inputs, options.force) if output else nullcontext():
+def run(
+    run: str,
+    output: Path | None,
+    deformations: list[str],
+    no_mrregister: bool,
+    force: bool,
+    **options: Any,
+) -> None:
+    if not output and run not in models.names() and Path(run).is_dir():
+        output = Path(run, EVALUATION_FILE)
+    inputs = [Path(run, name) for name in ("", WEIGHTS_FILE, CHECKPOINT_FILE, LOG_FILE)]
+    with own_files([output] if output else [], inputs, force):
         rows = evaluate(
-            options.run,
-            data=options.data,
-            mrregister=not options.no_mrregister,
-            deformations=_named(options.deformations),
-            scans=options.scans,
-            allow_doubtful=options.allow_doubtful,
-            device=options.device,
-            progress=not options.quiet,
+            run, mrregister=not no_mrregister, deformations=_named(deformations), **options
         )
         if output:
             write_table(output, rows)
     _report(rows)
-    if options.scans and all(row["segmented_dice"] is None for row in rows):
-        print(f"warped scans: {options.scans}; run TractSeg on each, then this again with --force")
+    if (scans := options["scans"]) and all(row["segmented_dice"] is None for row in rows):
+        print(f"warped scans: {scans}; run TractSeg on each, then this again with --force")
     if output:
         print(f"per subject: {output}")

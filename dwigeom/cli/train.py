@@ -2,15 +2,12 @@
 
 import os
 import time
-from argparse import Namespace
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import Any
 
-from dwigeom.cli.arguments import scan_options
-from dwigeom.io import InputError, load
-from dwigeom.io.images import open_image
-
-if TYPE_CHECKING:
-    from dwigeom.tasks import Estimate
+import dwigeom
+from dwigeom.io import InputError
+from dwigeom.io.reading import image_files, names_table
 
 
 def duration(seconds: float) -> str:
@@ -24,7 +21,7 @@ def _size(count: int) -> str:
     return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"
 
 
-def _print_estimate(found: "Estimate", importing: float) -> None:
+def _print_estimate(found: "dwigeom.tasks.Estimate", importing: float) -> None:
     seconds = found.seconds | {"starting": found.seconds["starting"] + importing}
     each = seconds["training"] / found.steps
     print(f"estimate for {found.steps:,} steps of {each:.3g} s on {found.device}")
@@ -36,38 +33,43 @@ def _print_estimate(found: "Estimate", importing: float) -> None:
     print(f"disk: {cache} more in the cache, {output} in the run's folder")
 
 
-def run(options: Namespace) -> None:
-    if not (options.output or options.estimate or options.prepare):
-        raise InputError("give the run's folder with -o, or else --estimate or --prepare")
-    data, start = options.data, time.perf_counter()
-    if data and options.labels:
-        open_image(options.labels)
-        data = load(data, **scan_options(options))
-    elif options.mask or options.bvals or options.bvecs or options.grad:
+def run(
+    recipe: str,
+    output: Path | None,
+    data: Any,
+    labels: Path | None,
+    reading: dict[str, Any],
+    max_steps: int | None,
+    estimate: bool,
+    prepare: bool,
+    force: bool,
+    **options: Any,
+) -> None:
+    if (estimate and prepare) or not (output or estimate or prepare):
+        raise InputError("give the run's folder with -o, or else one of --estimate and --prepare")
+    if prepare and labels:
+        raise InputError("one labelled scan has no cache to prepare; leave out --prepare")
+    start = time.perf_counter()
+    if data and labels:
+        image_files(labels)
+        data = dwigeom.load(data, **reading)
+    elif reading["mask"] or names_table(reading):
         raise InputError("a mask or a table belongs to one scan; give it with --data and --labels")
+    from dwigeom import tasks
     from dwigeom.models.storage import WEIGHTS_FILE
-    from dwigeom.tasks import estimate, load_recipe, prepare, train
 
-    recipe = load_recipe(options.recipe).capped(options.max_steps)
-    if options.estimate:
+    settings = tasks.load_recipe(recipe).capped(max_steps)
+    if estimate:
         importing = time.perf_counter() - start
-        return _print_estimate(estimate(recipe, data=data, labels=options.labels), importing)
-    if options.prepare:
-        if options.labels:
-            raise InputError("one labelled scan has no cache to prepare; leave out --prepare")
-        size = prepare(recipe, data=data, jobs=options.jobs, progress=not options.quiet)
-        return print(f"prepared: {_size(size)} in the cache")
-    result = train(
-        recipe,
-        options.output,
-        data=data,
-        labels=options.labels,
-        force=options.force,
-        jobs=options.jobs,
-        progress=not options.quiet,
-    )
-    if os.environ.get("RANK", "0") == "0":
-        facts = result.model.provenance
-        print(f"data: {facts['data']}")
-        print(f"best validation loss: {facts['validation_loss']:.4g}, at step {facts['step']}")
-        print(f"weights: {result.folder / WEIGHTS_FILE}")
+        _print_estimate(tasks.estimate(settings, data=data, labels=labels), importing)
+    elif prepare:
+        print(f"prepared: {_size(tasks.prepare(settings, data=data, **options))} in the cache")
+    elif output:
+        result = tasks.train(settings, output, data=data, labels=labels, force=force, **options)
+        if os.environ.get("RANK", "0") == "0":
+            facts = result.model.provenance
+            print(
+                f"data: {facts['data']}\n"
+                f"best validation loss: {facts['validation_loss']:.4g}, at step {facts['step']}\n"
+                f"weights: {result.folder / WEIGHTS_FILE}"
+            )

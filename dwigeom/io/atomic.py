@@ -3,6 +3,7 @@
 import csv
 import os
 import platform
+import re
 import shutil
 import tempfile
 import zlib
@@ -49,16 +50,14 @@ def staged(folder: PathLike) -> Iterator[Path]:
     scratch = _scratch(writable_folder(folder))
     try:
         yield scratch
-        files = sorted(scratch.iterdir())
-        check_outputs((folder / file.name for file in files), force=True)
+        check_outputs((folder / file.name for file in scratch.iterdir()), force=True)
         folder.mkdir(parents=True, exist_ok=True)
         try:
-            for file in files:
-                file.replace(folder / file.name)
-        except KeyboardInterrupt:  # too late to stop: old and new results must not be mixed
             for file in sorted(scratch.iterdir()):
                 file.replace(folder / file.name)
-            raise
+        finally:  # too late for Ctrl-C to stop it: old and new results must not be mixed
+            for file in sorted(scratch.iterdir()):
+                file.replace(folder / file.name)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
@@ -74,14 +73,14 @@ def check_outputs(
     outputs: Iterable[Path], inputs: Iterable[PathLike | None] = (), *, force: bool = False
 ) -> None:
     """Refuse, before any work, outputs that cannot be written or would replace something."""
-    sources = [Path(path) for path in inputs if path is not None and Path(path).exists()]
+    sources = [path for path in inputs if path and Path(path).exists()]
     for output in outputs:
         writable_folder(output.parent)
         if not output.exists():
             continue
         if output.is_dir():
             raise InputError(f"{output}: is a folder, so a file cannot take its place")
-        if any(output.samefile(source) for source in sources):
+        if any(map(output.samefile, sources)):
             raise InputError(f"{output}: is also an input; choose another output")
         if not force:
             raise InputError(f"{output}: exists already; pass --force to replace it")
@@ -91,11 +90,7 @@ def write_table(path: Path, rows: list[dict[str, Any]]) -> None:
     """Write CSV. Text that a spreadsheet would run as a formula gets an apostrophe before it."""
 
     def cell(value: Any) -> Any:
-        is_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-        return f"'{value}" if is_formula else value
+        return re.sub("^(?=[-=+@\t\r])", "'", value) if isinstance(value, str) else value
 
     with atomic(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(rows[0].keys())
-        for row in rows:
-            writer.writerow(cell(value) for value in row.values())
+        csv.writer(file).writerows([rows[0], *(map(cell, row.values()) for row in rows)])

@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass, field, replace
 from itertools import permutations, product
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dwigeom.io.errors import InputError, warn
-from dwigeom.io.gradients import fsl_axes, spans_tensors
+from dwigeom.io.gradients import axes_of, normalised, spans_tensors
 from dwigeom.io.scan import Scan
+from dwigeom.io.sidecars import Axes
 
-Axes = Literal["fsl", "world"]
 NO_FIBRES = "it has no anisotropy but that of noise, so it is no brain, and perhaps a phantom"
-_STEPS = np.array([-8.0, -4.0, 4.0, 8.0])  # mm along the fibre, in a head of an adult's size
+_STEPS = np.reshape([-8, -4, 4, 8], (4, 1, 1))  # mm along the fibre, in an adult's head
 _COARSEST = 6.0  # mm: larger voxels share too little of a tract to judge by
 _SEEDS, _FEWEST = 3000, 200
 _MARGIN, _SURE = 1.04, 5.0  # by which a table must win: as a ratio, and in standard errors
@@ -59,18 +59,18 @@ def _tissue(scan: Scan) -> _Tissue:
     scale = min(max(scan.data.shape[:3] * scan.voxel_size) / 180, 1)
     strides = np.maximum(np.rint(3.3 * scale / scan.voxel_size), 1).astype(int)
     box = tuple(slice(None, None, stride) for stride in strides)
-    mean = np.nan_to_num(sum(scan.data[(*box, volume)].astype("f4") for volume in volumes))
+    sample = scan.data[box][..., volumes].astype("f4")
+    mean = np.nan_to_num(sample.mean(-1))
     inside = mean > 0.3 * np.percentile(mean[::2, ::2], 98)
-    inside &= True if scan.mask is None else scan.mask[box]
+    if scan.mask is not None:
+        inside &= scan.mask[box]
     for axis in np.flatnonzero(np.array(inside.shape) > 8):  # motion paints anisotropy on the rim
         inside &= np.roll(inside, 1, axis) & np.roll(inside, -1, axis)
 
-    signal = np.stack([scan.data[(*box, volume)][inside] for volume in volumes], 1)
-    floor = 0.1 * mean[inside, None] / len(volumes)
     b, g = scan.bvals[volumes] / scan.bvals[volumes].mean(), scan.bvecs[volumes]
     isotropic = np.stack([b**0, b], 1)[:, : 1 + (np.ptp(b) > 0.2)]
     rest = np.eye(len(b)) - isotropic @ np.linalg.pinv(isotropic)
-    decays = -np.log(np.fmax(signal, floor)) @ rest.astype("f4")
+    decays = -np.log(np.fmax(sample[inside], 0.1 * mean[inside, None])) @ rest.astype("f4")
     decays -= decays.sum(0) / max(len(decays), 1)  # a volume's own gain is no fibre
     design = rest @ (b[:, None] * (g[:, :, None] * g[:, None] - np.eye(3) / 3).reshape(-1, 9))
     return _Tissue(
@@ -83,10 +83,10 @@ def _shared(tissue: _Tissue) -> tuple[float, float]:
 
     Noise is not shared between voxels. The share is 0 for what any table would explain by chance.
     """
-    rows = np.full(tissue.inside.shape, -1)
-    rows[tissue.inside] = range(len(tissue.decays))
-    shifted = (np.roll(rows, tissue.lags[axis], axis) for axis in (0, 1))
-    pairs = np.hstack([np.stack([rows, other]).reshape(2, -1) for other in shifted])
+    numbers = np.full(tissue.inside.shape, -1)
+    numbers[tissue.inside] = range(len(tissue.decays))
+    shifted = (np.roll(numbers, tissue.lags[axis], axis) for axis in (0, 1))
+    pairs = np.hstack([np.stack([numbers, other]).reshape(2, -1) for other in shifted])
     pairs = pairs[:, (pairs >= 0).all(0) & (pairs[0] != pairs[1])]
     here, there = tissue.decays[pairs[:, :: pairs.shape[1] // 20_000 + 1]]
     covariance, chance = here.T @ there, 5 / (len(tissue.design) - 1)
@@ -96,12 +96,13 @@ def _shared(tissue: _Tissue) -> tuple[float, float]:
     return total / (np.square(here).sum() + 1e-4 * here.size + 1e-3), share
 
 
-def _coherences(tissue: _Tissue, matrices: np.ndarray) -> np.ndarray | None:
+def _coherences(tissue: _Tissue, checks: list[GradientCheck]) -> np.ndarray | None:
     """Return (tables, seeds): how alike each seed's tensor is to those that its fibre leads to."""
     tensors = tissue.decays @ np.linalg.pinv(tissue.design, 1e-6).T.astype("f4")
     sizes, voxels = np.linalg.norm(tensors, axis=1), np.argwhere(tissue.inside)
-    reach = np.ceil(_STEPS.max() * np.linalg.norm(np.linalg.inv(tissue.edges), axis=1))
-    seeds = np.flatnonzero(((voxels >= reach) & (voxels < tissue.inside.shape - reach)).all(1))
+    to_voxels = np.linalg.inv(tissue.edges)
+    margin = np.ceil(_STEPS.max() * np.linalg.norm(to_voxels, axis=1))
+    seeds = np.flatnonzero(((voxels >= margin) & (voxels < tissue.inside.shape - margin)).all(1))
     seeds = seeds[sizes[seeds] > np.quantile(sizes[seeds], 0.75)] if len(seeds) else seeds
     if len(seeds := seeds[:: len(seeds) // _SEEDS + 1]) < _FEWEST:
         return None
@@ -111,8 +112,8 @@ def _coherences(tissue: _Tissue, matrices: np.ndarray) -> np.ndarray | None:
     fibres = np.linalg.eigh(tensors[seeds].reshape(-1, 3, 3))[1][..., -1]
     scores = []
     # A change of table turns all fibres alike, so only the way that we step is different.
-    for matrix in np.linalg.inv(tissue.edges) @ matrices:
-        ends = np.rint(voxels[seeds] + _STEPS[:, None, None] * (fibres @ matrix.T)).astype(int)
+    for check in checks:
+        ends = np.rint(voxels[seeds] + _STEPS * (fibres @ (to_voxels @ check.matrix).T)).astype(int)
         found = volume.take(np.ravel_multi_index(ends.T, tissue.inside.shape, "clip"), 0)
         scores.append(np.square(np.einsum("pki,pi->pk", found, tensors[seeds]).clip(0)).mean(1))
     return np.array(scores)
@@ -132,8 +133,7 @@ def _describe(order: tuple[int, ...], signs: tuple[int, ...]) -> list[str]:
 
 def _candidates(affine: np.ndarray, axes: Axes) -> list[GradientCheck]:
     """Return the table as it is, and then each usual fault. A tilted scan has twice as many."""
-    frames = {"fsl": fsl_axes(affine), "world": np.eye(3)}
-    own, other = frames.pop(axes), frames.popitem()[1]
+    own, other = axes_of(axes, affine), axes_of("world" if axes == "fsl" else "fsl", affine)
     meanings: list[tuple[np.ndarray, list[str]]] = [(own, [])]
     if np.abs(own.T @ other).max(0).min() < np.cos(np.radians(10)):
         meanings.append((other, [f"it is in {'world' if axes == 'fsl' else 'voxel'} axes"]))
@@ -150,15 +150,14 @@ def _candidates(affine: np.ndarray, axes: Axes) -> list[GradientCheck]:
 def _judged(scan: Scan, tissue: _Tissue, axes: Axes) -> tuple[GradientCheck, float] | None:
     """Return the most coherent table, and how far it leads all that are unlike it, if surely."""
     checks = _candidates(scan.affine, axes)
-    matrices = np.array([check.matrix for check in checks])
-    if (scores := _coherences(tissue, matrices)) is None:
+    if (scores := _coherences(tissue, checks)) is None:
         return None
     scores[len(_WAYS) :] /= _MARGIN  # the rarer fault must be the plainer
     means = scores.mean(1).clip(1e-30)
     best = 1 + means[1:].argmax()
     gain = means[best] / means[0]
     best = best if _wins(scores[best], scores[0]) else 0
-    unlike = np.abs((matrices * matrices[best]).sum((1, 2))) < 2.1  # by over 55°
+    unlike = [abs(np.vdot(check.matrix, checks[best].matrix)) < 2.1 for check in checks]  # by 55°
     rival = (means * unlike).argmax()
     lead = means[best] / means[rival] if _wins(scores[best], scores[rival]) else 1.0
     return replace(checks[best], gain=float(gain)), lead
@@ -168,8 +167,14 @@ def check_gradients(scan: Scan, *, axes: Axes = "fsl") -> GradientCheck:
     """Try all 24 ways to swap and flip the table's axes, and find the most coherent.
 
     From each anisotropic voxel it steps along the fibre, and compares the tensor that it finds
-    there. `axes` are those of the table's file: "fsl" for a bvec, and "world" for MRtrix's. On a
-    tilted scan it also tries the table in the other axes.
+    there. On a tilted scan it also tries the table in the other kind of axes.
+
+    Args:
+        scan: a scan of a brain, at least about 25 mm thick.
+        axes: those of the table's file: "fsl" for a bvec, and "world" for MRtrix's.
+
+    Returns:
+        The fault that was found, if any, and its remedy.
     """
     if _is_noise(scan, tissue := _tissue(scan)):
         raise InputError(f"{scan.name}: has no anisotropy to check the table by")
@@ -188,7 +193,7 @@ def _is_noise(scan: Scan, tissue: _Tissue) -> bool:
     if is_coarse or len(tissue.decays) < _FEWEST or _shared(tissue)[0] > _FIBROUS:
         return False
     # Under heavy noise, some way of stepping still finds more than the others.
-    scores = _coherences(tissue, np.array([way.matrix for way in _candidates(scan.affine, "fsl")]))
+    scores = _coherences(tissue, _candidates(scan.affine, "fsl"))
     return scores is None or not _wins(scores[scores.mean(1).argmax()], scores.mean(0))
 
 
@@ -206,9 +211,8 @@ def with_sound_table(scan: Scan, axes: Axes = "fsl") -> Scan:
             "plainly mends it. It may be another scan's, or in another order; "
             "if it is right, pass --trust-gradients"
         )
-    if not (check and check.fault and lead > 1):
-        return replace(scan, checked=True)
-    warn(said := f"{scan.name}: its gradient table was corrected, since {check.fault}")
-    bvecs = scan.bvecs @ check.matrix.T
-    bvecs /= np.linalg.norm(bvecs, axis=1, keepdims=True).clip(1e-12)
-    return replace(scan, bvecs=bvecs, warnings=(*scan.warnings, said), checked=True)
+    if check and check.fault and lead > 1:
+        warn(said := f"{scan.name}: its gradient table was corrected, since {check.fault}")
+        bvecs = normalised(scan.bvecs @ check.matrix.T)
+        scan = replace(scan, bvecs=bvecs, warnings=(*scan.warnings, said))
+    return replace(scan, checked=True)

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 _RECORDS: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
 
@@ -39,3 +40,22 @@ def refuse_doubtful(name: object, doubts: Sequence[str], allowed: bool) -> None:
         raise InputError(f"{name}: {'; '.join(doubts)}. To have it anyway, pass --allow-doubtful")
     for doubt in doubts:
         warn(f"{name}: {doubt}")
+
+
+@contextmanager
+def naming_damage(path: object, kind: str, *others: Any) -> Iterator[None]:
+    """Turn a failure to read a file of a `kind` into an `InputError`, but let `others` pass.
+
+    No library that parses our files has one class for all that damage makes it raise.
+    """
+    try:
+        yield
+    except (InputError, MemoryError, Warning, *others):
+        raise
+    except PermissionError as error:
+        raise InputError(f"{error.filename}: no permission to read it") from error
+    except Exception as error:
+        raise InputError(
+            f"{path}: is truncated, damaged or not {kind}; "
+            f"copy or convert it again ({str(error)[:200]})"
+        ) from error

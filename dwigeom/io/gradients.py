@@ -1,17 +1,28 @@
-"""What a gradient table means: its axes, its faults and its shells."""
+"""What a gradient table means: its shells, its faults, and each program's axes for directions."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 
 from dwigeom.io.errors import InputError, warn
 
 B0_THRESHOLD = 50.0
+TENSOR_VOLUMES = {  # which volume holds each entry of the matrix, for each program
+    "mrtrix": np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]]),
+    "fsl": np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]]),
+    "dipy": np.array([[0, 1, 3], [1, 2, 4], [3, 4, 5]]),
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Shell:
-    """The volumes that share a b-value: their mean `b` in s/mm², and their indices."""
+    """The volumes that share a b-value.
+
+    Attributes:
+        b: their mean b-value, in s/mm².
+        volumes: their indices (n,), in rising order.
+    """
 
     b: float
     volumes: np.ndarray
@@ -30,9 +41,14 @@ def find_shells(bvals: np.ndarray) -> list[Shell]:
     return [Shell(float(bvals[group].mean()), np.sort(group)) for group in groups if len(group)]
 
 
+def normalised(vectors: np.ndarray) -> np.ndarray:
+    """Return vectors (..., 3) of unit length, and zero where they were zero."""
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-12)
+
+
 def voxel_axes(affine: np.ndarray) -> np.ndarray:
     """Return the world direction of each voxel axis, as columns."""
-    return affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+    return affine[:3, :3] / voxel_sizes(affine)
 
 
 def fsl_axes(affine: np.ndarray) -> np.ndarray:
@@ -40,8 +56,14 @@ def fsl_axes(affine: np.ndarray) -> np.ndarray:
 
     FSL's vectors lie along the voxel axes, with the first negated if the determinant is positive.
     """
-    axes = voxel_axes(affine)
-    return axes * [-1, 1, 1] if np.linalg.det(axes) > 0 else axes
+    return voxel_axes(affine) * [-np.sign(np.linalg.det(affine)), 1, 1]
+
+
+def axes_of(convention: str, affine: np.ndarray) -> np.ndarray:
+    """Return the matrix that takes the directions that a program stores to world axes."""
+    if convention in ("dipy", "ants"):
+        return voxel_axes(affine)
+    return fsl_axes(affine) if convention == "fsl" else np.eye(3)
 
 
 def spans_tensors(directions: np.ndarray) -> bool:
@@ -50,24 +72,19 @@ def spans_tensors(directions: np.ndarray) -> bool:
     return len(directions) >= 6 and np.linalg.matrix_rank(products, tol=0.02) == 6
 
 
-def name_volumes(volumes: np.ndarray) -> str:
-    """Name volumes, given as indices or booleans, for a message."""
-    indices = np.flatnonzero(volumes) if volumes.dtype == bool else volumes
-    listed = ", ".join(map(str, indices[:8])) + (", …" if len(indices) > 8 else "")
+def name_volumes(indices: np.ndarray) -> str:
+    """Name volumes for a message."""
+    listed = ", ".join(map(str, indices[:8])) + ", …" * (len(indices) > 8)
     return f"volume{'s' * (len(indices) > 1)} {listed} (counting from 0)"
 
 
 def clean_table(
     bvals: np.ndarray, vectors: np.ndarray, source: str, b0_threshold: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return b-values, unit vectors and the indices of the volumes that they describe.
+    """Return b-values, vectors and the indices of the volumes that they describe.
 
     At b = 0 both the value and the vector become exactly zero.
     """
-    if (wrong := ~np.isfinite(bvals) | (bvals < 0)).any():
-        raise InputError(
-            f"{source}: the b-value of {name_volumes(wrong)} is negative or not a number"
-        )
     if bvals.max() > 1e6:
         raise InputError(
             f"{source}: b-values up to {bvals.max():g} look like s/m²; "
@@ -79,32 +96,33 @@ def clean_table(
             f"{source}: has only b = 0 volumes, unless b-values up to {bvals.max():g} are in "
             "ms/µm²; if so, multiply them by 1000 to get s/mm²"
         )
-    lengths = np.linalg.norm(np.where(weighted[:, None], vectors, 0).clip(-1e6, 1e6), axis=1)
-    if (wrong := np.isnan(lengths)).any():
-        raise InputError(f"{source}: the direction of {name_volumes(wrong)} is not a number")
-    if (wrong := lengths > 30).any():
-        raise InputError(
-            f"{source}: the direction of {name_volumes(wrong)} is far too long for one"
-        )
+    vectors = np.where(weighted[:, None], vectors, 0).clip(-1e6, 1e6)
+    lengths = np.linalg.norm(vectors, axis=1)
+    for part, wrong, fault in (
+        ("b-value", ~(bvals >= 0), "negative or not a number"),
+        ("direction", np.isnan(lengths), "not a number"),
+        ("direction", lengths > 30, "far too long for one"),
+    ):
+        if wrong.any():
+            raise InputError(f"{source}: the {part} of {name_volumes(*wrong.nonzero())} is {fault}")
     if weighted.any() and lengths.max() < 1e-6:
         raise InputError(f"{source}: all its directions are zero")
     if (trace := weighted & (lengths < 1e-6)).any():
         warn(
-            f"{source}: left out {name_volumes(trace)}: "
+            f"{source}: left out {name_volumes(*trace.nonzero())}: "
             "a b-value with no direction marks a trace image"
         )
     if (scaled := weighted & ~trace & (np.abs(lengths - 1) > 0.01)).any():
         warn(
-            f"{source}: the direction of {name_volumes(scaled)} is not of unit length, "
+            f"{source}: the direction of {name_volumes(*scaled.nonzero())} is not of unit length, "
             "so b was multiplied by its squared length"
         )
         bvals = np.where(scaled, bvals * lengths**2, bvals)
         weighted = bvals > b0_threshold
-    units = np.where(weighted[:, None], vectors, 0) / lengths.clip(1e-6)[:, None]
     kept = np.flatnonzero(~trace)
-    bvals, units = np.where(weighted, bvals, 0)[kept], units[kept]
-    check_table(bvals, units, source)
-    return bvals, units, kept
+    bvals, vectors = (bvals * weighted)[kept], normalised(vectors * weighted[:, None])[kept]
+    check_table(bvals, vectors, source)
+    return bvals, vectors, kept
 
 
 def check_table(bvals: np.ndarray, bvecs: np.ndarray, source: str) -> None:

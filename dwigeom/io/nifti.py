@@ -1,4 +1,4 @@
-"""The NIfTI format, through nibabel."""
+"""The headers that nibabel parses: NIfTI's, and those of FreeSurfer's format."""
 
 import math
 from pathlib import Path
@@ -6,25 +6,42 @@ from typing import Any, BinaryIO
 
 import nibabel as nib
 import numpy as np
+from nibabel.freesurfer import mghformat
 
 from dwigeom.io.errors import InputError
 from dwigeom.io.header import Header, in_millimetres, unplaced
-from dwigeom.io.spill import Values
 
 FORMS_DISAGREE = "qform and sform disagree; using the sform"
 _MILLIMETRES = {1: 1e3, 3: 1e-3}  # in a metre and in a micrometre, by their codes
 _MARK = "dwigeom: "
 
 
-def _has_qform(header: Any, affine: np.ndarray) -> bool:
+def _has_qform(fields: Any, affine: np.ndarray) -> bool:
     try:
-        return np.allclose(header.get_qform(), affine, atol=0.01)
+        return np.allclose(fields.get_qform(), affine, atol=0.01)
     except ValueError:  # it is not even a rotation
         return False
 
 
-def _form(shape: tuple[int, ...], dtype: np.dtype) -> str:
-    return f"{dtype.name} x {math.prod(shape[3:])}"
+def _form(header: Header) -> str:
+    """Programs copy a header on to what they derive, so a mark counts only with its own form."""
+    return f"{header.dtype.name} x {math.prod(header.shape[3:])}"
+
+
+def _header(path: Path, fields: Any) -> Header:
+    shape, affine = tuple(map(int, fields.get_data_shape())), fields.get_best_affine().astype(float)
+    return Header(path, shape, affine, fields.get_data_dtype(), fields.get_data_offset())
+
+
+def read_mgh_header(stream: BinaryIO, path: Path) -> Header:
+    """The affine leads to the scanner's axes, and not to those of FreeSurfer's surfaces."""
+    start = stream.read(mghformat.header_dtype.itemsize)
+    (stored,) = np.frombuffer(start, mghformat.header_dtype)
+    if stored["version"] != 1:
+        raise ValueError("it has no MGH header")
+    if not stored["goodRASFlag"]:  # nibabel would make one up
+        raise unplaced(path, "no transform")
+    return _header(path, mghformat.MGHHeader(start))
 
 
 def read_header(stream: BinaryIO, path: Path) -> Header:
@@ -32,40 +49,36 @@ def read_header(stream: BinaryIO, path: Path) -> Header:
     start = stream.read(540)
     if start[4:7] != b"n+2" and start[344:347] != b"n+1":
         raise ValueError("it has no NIfTI header")
-    header: Any = nib.Nifti2Header(start) if start[4:7] == b"n+2" else nib.Nifti1Header(start[:348])
-    if header.get_data_dtype().kind not in "iuf" or 3000 <= header["intent_code"] < 3100:  # CIFTI
+    fields: Any = nib.Nifti2Header(start) if start[4:7] == b"n+2" else nib.Nifti1Header(start[:348])
+    if fields.get_data_dtype().kind not in "iuf" or 3000 <= fields["intent_code"] < 3100:  # CIFTI
         raise InputError(f"{path}: does not hold real numbers on a voxel grid")
-    affine, doubts = np.array(header.get_best_affine(), dtype=np.float64), []
-    if not header["qform_code"] and not header["sform_code"]:
+    if not fields["qform_code"] and not fields["sform_code"]:
         raise unplaced(path, "neither qform nor sform")
-    if header["qform_code"] and not _has_qform(header, affine):
-        if (np.linalg.det(affine) < 0) != (header["pixdim"][0] < 0):
+    header = _header(path, fields)
+    header.offset = max(header.offset, fields.single_vox_offset)
+    if fields["qform_code"] and not _has_qform(fields, header.affine):
+        if (np.linalg.det(header.affine) < 0) != (fields["pixdim"][0] < 0):
             raise unplaced(path, "a qform and an sform that mirror each other")
-        doubts.append(FORMS_DISAGREE)
-    shape, (slope, shift) = tuple(map(int, header.get_data_shape())), header.get_slope_inter()
-    if unit := _MILLIMETRES.get(int(header["xyzt_units"]) & 7):
-        affine = in_millimetres(affine, shape, unit)
-    offset = max(header.get_data_offset(), int(header["sizeof_hdr"]) + 4)
-    layout = header.get_data_dtype(), offset, (slope or 1, shift or 0), tuple(range(len(shape)))
-    maker = b" ".join(header[key].item() for key in ("intent_name", "descrip")).decode("latin-1")
-    # Programs copy a header on to what they derive, so the mark counts only with its own shape.
-    holds, _, marked = maker.partition(_MARK)[2].partition(", ")
-    notes = {"intent": header.get_intent()[0], "maker": maker.lower()}
-    notes["holds"] = holds * (marked == _form(shape, header.get_data_dtype()))
-    return Header(path, shape, affine, *layout, **notes, doubts=tuple(doubts))
+        header.warnings = (FORMS_DISAGREE,)
+    if unit := _MILLIMETRES.get(fields["xyzt_units"] & 7):
+        header.affine = in_millimetres(header.affine, header.shape, unit)
+    slope, shift = fields.get_slope_inter()
+    header.scaling, header.intent = (slope or 1, shift or 0), fields.get_intent()[0]
+    words = fields["intent_name"].item() + b" " + fields["descrip"].item()
+    header.maker = words.decode("latin-1").lower()
+    holds, _, form = header.maker.partition(_MARK)[2].partition(", ")
+    header.holds = holds * (form == _form(header))
+    return header
 
 
-def write(stream: BinaryIO, data: Values, affine: np.ndarray, intent: str, holds: str) -> None:
-    hollow = np.broadcast_to(data.dtype.type(0), data.shape)
-    image = nib.Nifti1Image(hollow, affine, dtype=data.dtype)
-    image.set_sform(affine, code="scanner")
-    image.set_qform(affine, code="scanner")
-    if not _has_qform(image, affine):
-        image.set_qform(None, code="unknown")  # a qform cannot hold shear
-    image.header.set_xyzt_units("mm")
-    image.header.set_intent(intent, (3,) if intent == "symmetric matrix" else ())
-    image.header["descrip"] = f"{_MARK}{holds}, {_form(data.shape, data.dtype)}" * bool(holds)
-    image.header.set_slope_inter(1, 0)
-    image.header.write_to(stream)
-    for slab in data.T:
-        stream.write(np.ascontiguousarray(slab, image.get_data_dtype()).tobytes())
+def write_header(stream: BinaryIO, header: Header) -> None:
+    fields: Any = nib.Nifti1Header()
+    fields.set_data_shape(header.shape)
+    fields.set_data_dtype(header.dtype)
+    fields.set_sform(header.affine, "scanner")
+    fields.set_qform(header.affine, "scanner")
+    fields["qform_code"] = _has_qform(fields, header.affine)  # a qform cannot hold shear
+    fields.set_xyzt_units("mm")
+    fields.set_intent(header.intent, [3] * (header.intent == "symmetric matrix"))
+    fields["descrip"] = header.holds and f"{_MARK}{header.holds}, {_form(header)}"
+    fields.write_to(stream)

@@ -5,8 +5,8 @@ import os
 import shutil
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
-from functools import cache, partial
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,17 @@ from dwigeom.io.errors import InputError
 
 RECORD, RECORD_FORMAT = ".dwigeom.{}.json", 1  # one for each command
 Origin = dict[str, Any]  # all that a piece of work depends on, as JSON
+REGISTRATION_FILES = (
+    "warped.bval",
+    "warped.bvec",
+    "warped.nii.gz",
+    "deformation.nii.gz",
+    "inverse_deformation.nii.gz",
+    "itk_warp.nii.gz",
+    "jacobian.nii.gz",
+    "metrics.json",
+    "report.html",
+)
 _TAIL = 2**16
 
 
@@ -27,7 +38,7 @@ def _checksum(path: Path, size: int, *_: int) -> str:
         if path.suffix.lower() in (".gz", ".mgz"):  # it ends in a checksum of all that it holds
             file.seek(max(size - _TAIL, 0))
         value = 0
-        for block in iter(partial(file.read, 2**24), b""):
+        while block := file.read(2**24):
             value = zlib.crc32(block, value)
     return f"{size}-{value:08x}"
 
@@ -69,10 +80,13 @@ def _locked(path: Path, name: Path, patience: float = 0) -> Iterator[None]:
 def own_files(
     outputs: list[Path], inputs: Iterable[PathLike | None], force: bool
 ) -> Iterator[None]:
-    """Refuse outputs that would replace something, and keep other runs away from the first."""
-    inputs = list(inputs)
-    check_outputs(outputs, inputs, force=force)
-    with _locked(outputs[0].with_name(f".{outputs[0].name}.lock"), outputs[0]):
+    """Keep other runs away from all the outputs, and refuse any that would replace something."""
+    places = [output.resolve() for output in outputs]
+    with ExitStack() as locks:
+        for output in outputs:
+            if places.count(output.resolve()) > 1:
+                raise InputError(f"{output}: is named for two outputs; give each its own")
+            locks.enter_context(_locked(output.parent / f".{output.name}.lock", output))
         check_outputs(outputs, inputs, force=force)
         yield
 
@@ -80,18 +94,15 @@ def own_files(
 def recorded(folder: Path, command: str) -> dict[Path, str]:
     """Return the files that a command last wrote here, with their checksums."""
     try:
-        files = json.loads((folder / RECORD.format(command)).read_bytes())["files"].items()
+        names = json.loads((folder / RECORD.format(command)).read_bytes())["files"]
+        files = {folder / name: value for name, value in names.items()}
     except (OSError, ValueError, LookupError, TypeError, AttributeError):  # then none is deleted
         return {}
     return {
-        folder / name: value
-        for name, value in files
-        if (folder / name).is_file() and (folder / name).resolve().is_relative_to(folder.resolve())
+        path: value
+        for path, value in files.items()
+        if path.is_file() and path.resolve().is_relative_to(folder.resolve())
     }
-
-
-def _differs(origin: Origin, begun: Origin) -> str | None:
-    return next((k for k in origin if json.dumps(origin[k]) != json.dumps(begun.get(k))), None)
 
 
 @contextmanager
@@ -116,12 +127,14 @@ def own_folder(
     with _locked(folder / ".lock", folder, patience):
         try:
             earlier = begun()
-            if earlier and origin and (key := _differs(origin, earlier)):
-                raise InputError(f"{folder}: holds work that differs in its {key}")
+            for key, value in (origin or {}).items():
+                if earlier and json.dumps(value) != json.dumps(earlier.get(key)):
+                    raise InputError(f"{folder}: holds work that differs in its {key}")
         except InputError as error:
             if not force:
-                remedy = "choose another folder, or pass --force to start again"
-                raise InputError(f"{error}; {remedy}") from error
+                raise InputError(
+                    f"{error}; choose another folder, or pass --force to start again"
+                ) from error
             earlier = None
         old = {
             path: value for path, value in recorded(folder, command).items() if path not in outputs

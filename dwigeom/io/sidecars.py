@@ -1,52 +1,73 @@
-"""Which gradient table belongs to a scan, where several could."""
+"""Finding and reading the gradient table of a scan, where several could be its own."""
 
-from dataclasses import dataclass
+from contextlib import suppress
 from pathlib import Path
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from dwigeom.io.atomic import PathLike
-from dwigeom.io.errors import InputError
-from dwigeom.io.gradients import B0_THRESHOLD, fsl_axes
+from dwigeom.io.errors import InputError, warn
+from dwigeom.io.gradients import B0_THRESHOLD, axes_of, clean_table, normalised
 from dwigeom.io.header import Header
-from dwigeom.io.images import is_mif, open_image, stem
-from dwigeom.io.tables import find_table, mrtrix_columns, read_fsl, read_numbers
+from dwigeom.io.images import format_of, open_image, stem
+from dwigeom.io.tables import mrtrix_columns, read_fsl, read_numbers
 
+Axes = Literal["fsl", "world"]
 Files = tuple[Path, ...]  # (bvals, bvecs), or an MRtrix table, or the image if it holds its own
-_ROTATED = "eddy_rotated_bvecs"
+# eddy adds its ending to the name that it was given, even to one that had an ending.
+_ROTATED = "eddy_rotated_bvecs", "nii.gz.eddy_rotated_bvecs", "nii.eddy_rotated_bvecs"
 _TURN = 6.0  # degrees: more than a correction for motion turns a table on average
 
 
-@dataclass(frozen=True, eq=False)
-class Table:
-    """A table as its files give it. `axes` takes its vectors to world axes."""
+class Table(NamedTuple):
+    """b-values (N,) and vectors (N, 3), with the `files` that hold them and those files' `axes`.
 
-    files: Files
+    Once `read_table` has cleaned it, the vectors are in world axes, and describe `volumes` (N,).
+    """
+
     bvals: np.ndarray
     vectors: np.ndarray
-    axes: np.ndarray
+    files: Files
+    axes: Axes
+    volumes: Any = None
 
 
-def _named(files: Files) -> str:
-    return " and ".join(map(str, files))
+def _beside(image: Path, names: list[str]) -> Path | None:
+    """Return the first of the files with these `names` in the image's folder, in any case."""
+    # Of two names that differ only in case, the one that starts exactly as the image's wins.
+    start = stem(image).name
+    files = sorted(image.parent.iterdir(), key=lambda file: (not file.name.startswith(start), file))
+    found = (file for name in names for file in files if file.name.lower() == name.lower())
+    return next((file for file in found if not file.is_dir()), None)
 
 
-def _fsl_pair(path: Path, bvals: PathLike | None, bvecs: PathLike | None) -> list[Path | None]:
-    is_bids = stem(path).name.lower().endswith("_dwi")
-    for shared in (False, True):  # a table named after the image comes before a shared one
-        values = Path(bvals) if bvals else find_table(path, "bval", "bvals", shared=shared)
-        vectors = Path(bvecs) if bvecs else find_table(path, "bvec", "bvecs", shared=shared)
-        # If it has b-values of its own, the folder's directions may be another scan's.
-        if (values and vectors) or (
-            not is_bids and find_table(path, "bval", "bvals", shared=False)
-        ):
+def own_table(image: Path, *endings: str) -> Path | None:
+    """Find the table that is named after an image."""
+    return _beside(image, [f"{stem(image).name}.{ending}" for ending in endings])
+
+
+def _inherited_table(image: Path, ending: str) -> Path | None:
+    """A BIDS table applies to every image whose name has all the parts of its own."""
+    parts = set(stem(image).name.lower().split("_"))
+    for folder in image.absolute().parents[:4]:
+        tables = sorted(folder.glob(f"*dwi.{ending}"))
+        if tables := [table for table in tables if parts >= set(table.stem.lower().split("_"))]:
+            return max(tables, key=lambda table: table.name.count("_"))
+        if (folder / "dataset_description.json").exists():
             break
-    return [values, vectors]
+    return None
 
 
-def rotated_table(path: Path) -> Path | None:
-    """eddy adds its ending to the name that it was given, even to one that had an ending."""
-    return find_table(path, _ROTATED, f"nii.gz.{_ROTATED}", f"nii.{_ROTATED}", shared=False)
+def _fsl_table(image: Path, ending: str) -> Path | None:
+    """Find a "bval" or a "bvec" file: the image's own, or its folder's as in HCP, or as in BIDS."""
+    is_bids = stem(image).name.lower().endswith("_dwi")
+    own = own_table(image, ending, f"{ending}s")
+    # If it has b-values of its own, the folder's directions may be another scan's.
+    if own or (not is_bids and own_table(image, "bval", "bvals")):
+        return own
+    shared = _beside(image, [ending, f"{ending}s"])
+    return _inherited_table(image, ending) if is_bids and not shared else shared
 
 
 def candidate_tables(
@@ -54,41 +75,43 @@ def candidate_tables(
     bvals: PathLike | None = None,
     bvecs: PathLike | None = None,
     grad: PathLike | None = None,
+    **_: Any,
 ) -> list[Files]:
     """Return each table that could be this image's, the most trusted first."""
-    path = Path(path)
-    if grad is not None:
-        if bvals is not None or bvecs is not None:
-            raise InputError(f"{path}: give either an MRtrix table or bvals and bvecs, not both")
+    image = Path(path)
+    if grad:
+        if bvals or bvecs:
+            raise InputError(f"{image}: give either an MRtrix table or bvals and bvecs, not both")
         return [(Path(grad),)]
-    values, vectors = _fsl_pair(path, bvals, bvecs)
-    found: list[Files] = []
-    if not bvecs and open_image(path).table is not None:
-        found.append((path,))
-    rotated = None if bvecs else rotated_table(path)
-    if values and rotated:
-        found.append((values, rotated))
-    if not bvecs and (table := find_table(path, "b", shared=False)):
-        found.append((table,))
+    values = Path(bvals) if bvals else _fsl_table(image, "bval")
+    vectors = Path(bvecs) if bvecs else _fsl_table(image, "bvec")
+    rotated, found = None, list[Any]()
+    if not bvecs:
+        rotated, has_table = own_table(image, *_ROTATED), open_image(path).table is not None
+        rivals = (has_table and image,), (values, rotated), (own_table(image, "b"),)
+        found += filter(all, rivals)
     # A folder's table is no rival to one that is plainly this image's, but eddy's replaces it.
-    is_own = vectors == find_table(path, "bvec", "bvecs", shared=False)
-    if values and vectors and (is_own or rotated or bvals or not found):
+    if values and vectors and (rotated or bvals or not found or own_table(image, "bvec", "bvecs")):
         found.append((values, vectors))
     if bvals:  # they must be used, but the directions found for them may still have a rival
         found = sorted(found, key=len, reverse=True) if vectors or rotated else []
-    if not found and (half := values or vectors or rotated):
+    if (half := values or rotated or vectors) and (not found or half is rotated):
         missing = "bvec" if values else "bval"
-        raise InputError(f"{path}: found {half}, but no .{missing} file to go with it; give both")
+        raise InputError(f"{image}: found {half}, but no .{missing} file to go with it; give both")
     return found
+
+
+def _named(files: Files) -> str:
+    return " and ".join(map(str, files))
 
 
 def _read(image: Header, files: Files) -> Table:
     if len(files) == 2:
-        table = Table(files, *read_fsl(*files), fsl_axes(image.affine))
+        table = Table(*read_fsl(*files), files, "fsl")
     else:
         own = image.table if files[0] == image.path else None
-        rows = read_numbers(files[0]) if own is None else own
-        table = Table(files, *mrtrix_columns(rows, files[0]), np.eye(3))
+        numbers = read_numbers(*files) if own is None else own
+        table = Table(*mrtrix_columns(numbers, *files), files, "world")
     if len(table.bvals) != image.shape[3]:
         raise InputError(
             f"{image.path}: has {image.shape[3]} volumes, but the table in {_named(files)} "
@@ -97,69 +120,91 @@ def _read(image: Header, files: Files) -> Table:
     return table
 
 
-def _differences(first: Table, second: Table) -> tuple[float, float, float]:
-    """Return the mean angle between directions, the same but for a flip, and the gap in b."""
-    with np.errstate(all="ignore"):
-        lengths = [np.linalg.norm(table.vectors, axis=1) for table in (first, second)]
-        # MRtrix writes b-values that already take in the vectors' lengths.
-        one, other = (
-            t.bvals * np.where(n > 0, n**2, 1)
-            for t, n in zip((first, second), lengths, strict=True)
+def _weightings(table: Table) -> np.ndarray:
+    """MRtrix writes b-values that already take in the vectors' lengths, so we compare those."""
+    squares = np.square(table.vectors).sum(1)
+    return table.bvals * np.where(squares > 0, squares, 1)
+
+
+@np.errstate(all="ignore")
+def _compare(image: Header, best: Table, other: Table) -> None:
+    """Refuse two tables that differ by more than a flip, which the anatomy will settle."""
+    names = best.files[-1].name, other.files[-1].name
+    turn = axes_of(best.axes, image.affine).T @ axes_of(other.axes, image.affine)
+    products = normalised(best.vectors) @ turn * normalised(other.vectors)
+    bvals = _weightings(best)
+    products = products[(np.abs(products).sum(1) > 0) & (bvals > B0_THRESHOLD)]
+    # A column for the other table as it is, and one for each of its axes flipped.
+    cosines = np.abs(products @ (1 - 2 * np.eye(3, 4, 1))).clip(0, 1)
+    angles = np.degrees(np.arccos(cosines)).sum(0) / max(len(cosines), 1)
+    gaps = np.abs(bvals - _weightings(other))
+    if (gap := gaps[gaps > 10 + 0.02 * bvals].max(initial=0)) or angles.min() > _TURN:
+        how = f"b-values by up to {gap:.0f}" if gap else f"directions by {angles[0]:.0f}°"
+        raise InputError(
+            f"{image.path}: the tables in {names[0]} and {names[1]} "
+            f"differ in their {how}; remove the stale one, or name the one that you mean"
         )
-        ours = first.vectors @ first.axes.T / (lengths[0] * lengths[1])[:, None]
-        used = np.isfinite(ours + second.vectors).all(1) & (one > B0_THRESHOLD)
-    angles = []
-    for signs in (np.ones(3), *(1 - 2 * np.eye(3))):
-        cosines = np.abs((ours[used] * (second.vectors[used] * signs @ second.axes.T)).sum(1))
-        angles.append(np.degrees(np.arccos(cosines.clip(0, 1))).sum() / max(used.sum(), 1))
-    gaps = np.abs(one - other)
-    return angles[0], min(angles), gaps[gaps > 10 + 0.02 * one].max(initial=0)
+    if angles[0] > 0.05:
+        warn(
+            f"{image.path}: using the table in {names[0]}, and not that in {names[1]}; "
+            f"their directions differ by {angles[0]:.2g}° on average"
+        )
 
 
-def choose_table(image: Header, candidates: list[Files]) -> tuple[Table, list[str]]:
-    """Return the first table that fits the image, and a warning for each other that disagrees."""
+def read_table(image: Header, b0_threshold: float = B0_THRESHOLD, **given: Any) -> Table:
+    """Return the first table that fits an image, cleaned, and warn of each other that disagrees.
+
+    `given` are the files that `load` takes: `bvals`, `bvecs` and `grad`.
+    """
+    if not 0 <= b0_threshold < np.inf:
+        raise InputError(f"b0_threshold must be 0 or more, not {b0_threshold}")
+    if image.holds:
+        raise InputError(f"{image.path}: is no diffusion scan, but an image that dwigeom made")
+    if len(image.shape) != 4:
+        raise InputError(
+            f"{image.path}: is a {len(image.shape)}-D image of shape {image.shape}, "
+            "but a diffusion scan is 4-D with one volume per gradient"
+        )
     tables, faults = [], []
-    for files in candidates:
+    for files in candidate_tables(image, **given):
         try:
             tables.append(_read(image, files))
         except InputError as error:
             faults.append(error)
     if not tables:
-        name = stem(image.path).name
-        expected = f"expected {name}.bval and {name}.bvec, or {name}.b, beside it"
-        raise (
-            faults[0] if faults else InputError(f"{image.path}: has no gradient table; {expected}")
+        name = stem(image).name
+        lack = (
+            f"has no gradient table; expected {name}.bval and {name}.bvec, or {name}.b, beside it"
         )
-    best, using = tables[0], f"{image.path}: using the table in {tables[0].files[-1].name}"
-    doubts = [f"{using}, since another does not fit: {fault}" for fault in faults]
-    for other in tables[1:]:
-        angle, unflipped, gap = _differences(best, other)
-        if gap or unflipped > _TURN:
-            how = f"b-values by up to {gap:.0f}" if gap else f"directions by {angle:.0f}°"
-            raise InputError(
-                f"{image.path}: the tables in {best.files[-1].name} and {other.files[-1].name} "
-                f"differ in their {how}; remove the stale one, or name the one that you mean"
-            )
-        if angle > 0.05:  # the anatomy will settle a flip
-            differ = f"their directions differ by {angle:.2g}° on average"
-            doubts.append(f"{using}, and not that in {other.files[-1].name}; {differ}")
-    return best, doubts
+        raise faults[0] if faults else InputError(f"{image.path}: {lack}")
+    best, *others = tables
+    for other in others:
+        _compare(image, best, other)
+    for fault in faults:
+        warn(
+            f"{image.path}: using the table in {best.files[-1].name}, "
+            f"since another does not fit: {fault}"
+        )
+    bvals, vectors, volumes = clean_table(
+        best.bvals, best.vectors, _named(best.files), b0_threshold
+    )
+    vectors = normalised(vectors @ axes_of(best.axes, image.affine).T)
+    return Table(bvals, vectors, best.files, best.axes, volumes)
 
 
 def check_tables_are_free(output: Path) -> None:
     """Refuse to write a scan whose .bval and .bvec would also pass for another image's."""
-    if is_mif(output) or not output.parent.is_dir():
+    if format_of(output) == ".mif" or not output.parent.is_dir():
         return
-    if stale := find_table(output, "b", shared=False) or rotated_table(output):
+    if stale := own_table(output, "b", *_ROTATED):
         raise InputError(
             f"{output}: {stale.name} lies beside it, and would be taken for its table; remove that"
         )
     for other in output.parent.iterdir():
-        try:
+        needs_tables = False
+        with suppress(InputError):  # most files are no image
             alike = stem(other).name.lower() == stem(output).name.lower()
             needs_tables = alike and open_image(other).table is None
-        except InputError:  # most files are no image
-            continue
         if needs_tables and not (output.exists() and other.samefile(output)):
             raise InputError(
                 f"{output}: its gradient table would pass for that of {other.name}; "

@@ -1,16 +1,16 @@
-"""Gradient tables as text: finding them beside an image, and reading their numbers."""
+"""Small text files, and the numbers of a gradient table in them."""
 
-import codecs
 import re
 import unicodedata
 from pathlib import Path
 
 import numpy as np
+from charset_normalizer import from_bytes
 
 from dwigeom.io.errors import InputError
-from dwigeom.io.images import stem
 
 MAX_BYTES = 2**20
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
 _HEADINGS = (list("xyz"), list("bxyz"))
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan)", re.IGNORECASE | re.ASCII)
 # Read as NaN, so that they pass neither for a title nor for a comment.
@@ -32,13 +32,12 @@ def read_bytes(path: Path, what: str) -> bytes:
 
 
 def read_text(path: Path, what: str = "gradient table") -> str:
-    """Read a small text file in whichever Unicode encoding an editor chose."""
-    raw = read_bytes(path, what)
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16", errors="replace")
-    if b"\0" in raw[:2]:
-        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le", errors="replace")
-    return raw.decode("utf-8-sig", errors="replace")
+    """Read a small text file, in whichever encoding an editor or a spreadsheet chose."""
+    # A table is mostly digits and marks, which the usual threshold may take for noise.
+    text = from_bytes(read_bytes(path, what), threshold=1, cp_isolation=_ENCODINGS).best()
+    if text is None:
+        raise InputError(f"{path}: is not text; save the {what} as UTF-8")
+    return str(text)
 
 
 def read_numbers(path: Path) -> np.ndarray:
@@ -74,33 +73,6 @@ def read_numbers(path: Path) -> np.ndarray:
     if not rows:
         raise InputError(f"{path}: holds no numbers")
     return np.array(rows)[:, columns] if len(columns) == len(rows[0]) else np.array(rows)
-
-
-def find_table(image: Path, *endings: str, shared: bool = True) -> Path | None:
-    """Find the table of `image`: named after it or, if `shared`, HCP's or inherited as in BIDS."""
-    name = stem(image).name.lower()
-    # Of two names that differ only in case, the one that starts exactly as the image's wins.
-    files = sorted(
-        image.parent.iterdir(), key=lambda file: (file.name.startswith(stem(image).name), file)
-    )
-    beside = {file.name.lower(): file for file in files}
-    for candidate in (*(f"{name}.{ending}" for ending in endings), *(endings if shared else ())):
-        if candidate in beside and not beside[candidate].is_dir():
-            return beside[candidate]
-    if not shared or not name.endswith("_dwi"):
-        return None
-    # A BIDS table applies to every image whose name has all the parts of its own.
-    for folder in image.absolute().parents[:4]:
-        tables = [
-            table
-            for table in sorted(folder.glob(f"*dwi.{endings[0]}"))
-            if set(table.stem.lower().split("_")) <= set(name.split("_"))
-        ]
-        if tables:
-            return max(tables, key=lambda table: table.name.count("_"))
-        if (folder / "dataset_description.json").exists():
-            break
-    return None
 
 
 def read_fsl(bvals: Path, bvecs: Path) -> tuple[np.ndarray, np.ndarray]:

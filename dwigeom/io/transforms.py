@@ -1,16 +1,19 @@
 """Transforms on disk: the fields of MRtrix, ITK and SPM, and ITK's matrices."""
 
-import io
 import re
+from io import BytesIO
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+from nibabel.affines import from_matvec
+from numpy.linalg import svd
 
 from dwigeom.io.atomic import PathLike
 from dwigeom.io.errors import InputError, warn
 from dwigeom.io.gradients import voxel_axes
 from dwigeom.io.header import Header, check_affine
-from dwigeom.io.images import WRITTEN, ending_of, mark_of, open_image, read_values, write_image
+from dwigeom.io.images import format_of, open_image, save_image
 from dwigeom.io.nifti import FORMS_DISAGREE
 from dwigeom.io.tables import read_bytes
 
@@ -19,8 +22,8 @@ _AFFINE = re.compile(r"(AffineTransform|MatrixOffsetTransformBase)_(double|float
 _INVERTED = re.compile(r"\[\s*(.+?)\s*,\s*([01])\s*\]")  # as ANTs writes it: [FILE,1]
 
 
-def _voxel_positions(shape: tuple[int, ...], affine: np.ndarray) -> np.ndarray:
-    i, j, k = (np.arange(size)[:, None] * affine[:3, axis] for axis, size in enumerate(shape[:3]))
+def _voxel_positions(values: np.ndarray, affine: np.ndarray) -> np.ndarray:
+    i, j, k = (np.outer(range(values.shape[axis]), affine[:3, axis]) for axis in range(3))
     return (i + affine[:3, 3])[:, None, None] + j[:, None] + k
 
 
@@ -32,18 +35,24 @@ def is_sheared(affine: np.ndarray) -> bool:
 
 def save_deformation(path: PathLike, positions: np.ndarray, affine: np.ndarray) -> None:
     """Write world `positions` (X, Y, Z, 3) for `mrtransform -warp`."""
-    write_image(path, positions.astype(np.float32, copy=False), affine, "positions")
+    save_image(path, np.asarray(positions, "f4"), affine, holds="positions")
 
 
 def save_itk_warp(path: PathLike, positions: np.ndarray, affine: np.ndarray) -> None:
-    """Write world `positions` as ITK and ANTs want them: offsets (X, Y, Z, 1, 3) in LPS."""
-    offsets = (positions - _voxel_positions(positions.shape, affine)).astype(np.float32)
-    write_image(path, (offsets * _RAS_TO_LPS)[:, :, :, None], affine, "offsets", "vector")
+    """Write a deformation as ITK and ANTs want it: offsets (X, Y, Z, 1, 3) in LPS.
+
+    Args:
+        path: a NIfTI file.
+        positions: (X, Y, Z, 3), the world position that each voxel of the fixed grid reads.
+        affine: (4, 4), that of the fixed grid.
+    """
+    offsets = (positions - _voxel_positions(positions, affine)).astype("f4") * _RAS_TO_LPS
+    save_image(path, offsets[:, :, :, None], affine, intent="vector", holds="offsets")
 
 
 def open_field(path: PathLike) -> Header:
     """Read the header of a deformation, and refuse by name each kind that we cannot read."""
-    if Path(path).suffix.lower() in (".h5", ".hdf5"):
+    if format_of(path) in (".h5", ".hdf5"):
         raise InputError(
             f"{path}: is an ANTs composite transform; split it into a .mat and a warp with "
             "CompositeTransformUtil --disassemble, and give those"
@@ -51,21 +60,22 @@ def open_field(path: PathLike) -> Header:
     if is_matrix(path):
         raise InputError(f"{path}: is a matrix and not a field; only `dwigeom apply` takes one")
     image = open_image(path)
-    if ending_of(path) not in WRITTEN:
+    volumes = image.shape[3:]
+    if format_of(path) not in (".nii", ".mif"):
         raise InputError(f"{path}: a deformation must be NIfTI or .mif; convert it")
-    if image.shape[3:] not in ((3,), (1, 3)):
+    if volumes not in ((3,), (1, 3)):
         raise InputError(
             f"{path}: has shape {image.shape}, but a deformation is (X, Y, Z, 3) from MRtrix "
             "or (X, Y, Z, 1, 3) from ITK"
         )
-    if len(image.shape) == 4 and ("vector" in image.intent or "fnirt" in image.intent):
+    if len(volumes) == 1 and re.search("vector|fnirt", image.intent):
         raise InputError(
             f"{path}: is marked as offsets ({image.intent}), but must hold positions; "
             "convert it with MRtrix's warpconvert"
         )
     if "nreg_trans" in image.maker:
         raise InputError(f"{path}: is from NiftyReg; convert it to positions of shape (X, Y, Z, 3)")
-    if len(image.shape) == 5 and FORMS_DISAGREE in image.doubts and is_sheared(image.affine):
+    if len(volumes) == 2 and FORMS_DISAGREE in image.warnings and is_sheared(image.affine):
         raise InputError(
             f"{path}: is an ITK warp with a sheared sform, which ITK would pass over for the "
             "qform; keep only the one that is right"
@@ -83,9 +93,8 @@ def _slope(image: Header, values: np.ndarray) -> np.ndarray:
 
 def _check_positions(image: Header, values: np.ndarray) -> None:
     """Positions keep a head's proportions and about its size, and offsets do neither."""
-    slope = _slope(image, values)
-    stretches = np.linalg.svd(slope, compute_uv=False)[: (np.array(image.shape[:3]) > 2).sum()]
-    if stretches.size and (stretches.max() < 0.4 or stretches.min() < 0.2 * stretches.max()):
+    stretches = svd(_slope(image, values)).S[: sum(size > 2 for size in image.shape[:3])]
+    if stretches.size and (stretches[0] < 0.4 or stretches[-1] < 0.2 * stretches[0]):
         raise InputError(
             f"{image.path}: as positions it would collapse space, so it holds offsets, whose axes "
             "it does not show; convert this displacement field with MRtrix's warpconvert"
@@ -96,36 +105,34 @@ def _is_spm(image: Header, values: np.ndarray) -> bool:
     """SPM's fields have the shape of ITK's, but hold positions: they keep a head's proportions."""
     if re.search("mapping|deformation field", image.maker):
         return True
-    named, slope = re.match("i?y_", image.path.name), _slope(image, values)
-    as_positions = np.linalg.svd(slope, compute_uv=False)
-    as_offsets = np.linalg.svd(np.eye(3) + _RAS_TO_LPS[:, None] * slope, compute_uv=False)
-    if not (np.linalg.det(slope) > 0 and as_positions[2] > max(0.5, 0.5 * as_positions[0])):
+    named, slope = image.path.name.startswith(("y_", "iy_")), _slope(image, values)
+    most, _, least = svd(slope).S
+    if np.linalg.det(slope) <= 0 or least <= 0.5 * max(most, 1):
         if named:
             warn(f"{image.path}: is named as SPM's fields are, but its values look like ITK's")
         return False
-    if named:
-        return True
-    if collapses := as_offsets[2] < 0.3 * as_offsets[0]:
+    most, _, least = svd(np.eye(3) + _RAS_TO_LPS[:, None] * slope).S
+    if collapses := not named and least < 0.3 * most:
         warn(f"{image.path}: as ITK's offsets it would collapse space; read as SPM's positions")
-    return bool(collapses)
+    return named or collapses
 
 
-def read_field(image: Header) -> tuple[np.ndarray, str]:
-    """Return the world positions (X, Y, Z, 3) of an opened field, and what it was taken for."""
-    field, kind = read_values(image), "MRtrix's positions"
+def read_field(path: PathLike) -> tuple[np.ndarray, np.ndarray, str]:
+    """Return a field's world positions (X, Y, Z, 3), its affine, and what it was taken for."""
+    image = open_field(path)
+    field, kind = image.values.reshape(*image.shape[:3], 3), "MRtrix's positions"
     if not np.isfinite(field).all(-1).any():
-        raise InputError(f"{image.path}: the deformation holds no finite position")
-    mark = mark_of(image, field)
-    field = field.reshape(*field.shape[:3], 3)
-    if len(image.shape) == 5 and not mark and _is_spm(image, field):
+        raise InputError(f"{path}: the deformation holds no finite position")
+    if len(image.shape) == 4:
+        if not image.mark:
+            _check_positions(image, field)
+    elif not image.mark and _is_spm(image, field):
         kind = "SPM's positions"
-    elif len(image.shape) == 5:
+    else:
         is_ras = image.intent == "displacement vector"  # as ITK reads them
-        field = _voxel_positions(field.shape, image.affine) + field * (1 if is_ras else _RAS_TO_LPS)
+        field = _voxel_positions(field, image.affine) + field * (1 if is_ras else _RAS_TO_LPS)
         kind = f"ITK's offsets in {'RAS' if is_ras else 'LPS'}"
-    elif not mark:
-        _check_positions(image, field)
-    return field.astype(np.float32, copy=False), kind
+    return np.asarray(field, "f4"), image.affine, kind
 
 
 def load_deformation(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
@@ -133,8 +140,7 @@ def load_deformation(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
 
     Voxels that map nowhere are marked with NaN, and stay so.
     """
-    image = open_field(path)
-    return read_field(image)[0], image.affine
+    return read_field(path)[:2]
 
 
 def matrix_file(word: PathLike) -> tuple[Path, bool]:
@@ -144,7 +150,7 @@ def matrix_file(word: PathLike) -> tuple[Path, bool]:
 
 
 def is_matrix(word: PathLike) -> bool:
-    return matrix_file(word)[0].suffix.lower() in (".mat", ".tfm", ".txt")
+    return format_of(matrix_file(word)[0]) in (".mat", ".tfm", ".txt")
 
 
 def _itk_parameters(raw: bytes) -> tuple[np.ndarray, np.ndarray]:
@@ -156,9 +162,9 @@ def _itk_parameters(raw: bytes) -> tuple[np.ndarray, np.ndarray]:
     else:
         from scipy.io import matlab  # slow to import
 
-        if matlab.matfile_version(io.BytesIO(raw))[0] != 0:  # later ones may unpack to any size
+        if matlab.matfile_version(BytesIO(raw))[0] != 0:  # later ones may unpack to any size
             raise ValueError("it is a newer MATLAB file")
-        entries = matlab.loadmat(io.BytesIO(raw))
+        entries = matlab.loadmat(BytesIO(raw))
     (name,) = filter(_AFFINE.fullmatch, entries)
     return np.array(entries[name], float).reshape(12), np.array(entries["fixed"], float).reshape(3)
 
@@ -174,9 +180,37 @@ def load_matrix(word: PathLike) -> np.ndarray:
             f"{path}: is not one affine transform from ANTs or ITK; the matrices of FSL, MRtrix "
             "and SPM must be converted first"
         ) from error
-    matrix, flip = np.eye(4), np.diag([*_RAS_TO_LPS, 1])
+    linear, flip = values[:9].reshape(3, 3), np.diag([*_RAS_TO_LPS, 1])
     with np.errstate(all="ignore"):
-        matrix[:3, :3] = values[:9].reshape(3, 3)
-        matrix[:3, 3] = values[9:] + centre - matrix[:3, :3] @ centre
+        matrix = from_matvec(linear, values[9:] + centre - linear @ centre)
     check_affine(matrix, path)
     return flip @ (np.linalg.inv(matrix) if inverted else matrix) @ flip
+
+
+def _goes_with(matrix: Path, warp: Path, ending: str) -> bool:
+    """Tell whether ANTs named a matrix and a warp with this `ending` as one result."""
+    return matrix.name == warp.name.partition(f"{ending}.nii")[0] + "0GenericAffine.mat"
+
+
+def transform_files(words: list[PathLike]) -> list[Path]:
+    """Return the files of a chain of transforms, once each is sound and their order can be right.
+
+    ANTs lists transforms the other way round, and its names give that away.
+    """
+    for word in words:
+        (load_matrix if is_matrix(word) else open_field)(word)
+    files = list(map(matrix_file, words))
+    for (first, first_inverted), (second, second_inverted) in pairwise(files):
+        if (_goes_with(first, second, "1Warp") and first_inverted) or (
+            _goes_with(second, first, "1InverseWarp") and not second_inverted
+        ):
+            raise InputError(
+                f"{first.name} and {second.name} go opposite ways; give the matrix as it is with "
+                "1Warp, and as '[FILE,1]' with 1InverseWarp"
+            )
+        if _goes_with(second, first, "1Warp") or _goes_with(first, second, "1InverseWarp"):
+            raise InputError(
+                f"{first.name} and {second.name} are in the order of antsApplyTransforms; swap "
+                "them, since here the one that the image goes through first comes first"
+            )
+    return [file for file, _ in files]

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from dwigeom.io.errors import InputError, warn
-from dwigeom.io.gradients import Shell, name_volumes, spans_tensors
+from dwigeom.io.gradients import Shell, name_volumes
 from dwigeom.io.scan import Scan
 
 _STEP = 0.1  # in level, between two b = 0 volumes: more than a scanner drifts
@@ -19,15 +19,16 @@ _LEEWAY = 0.05  # in correlation
 
 
 def _alike(first: np.ndarray, second: np.ndarray) -> float:
-    first, second = (x.ravel() - x.mean() for x in (first, second))
-    return float(first @ second / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-30))
+    """Return the correlation of two pictures, and 0 if one is blank."""
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(np.corrcoef(first.ravel(), second.ravel())[0, 1])
 
 
 def _sample(scan: Scan) -> np.ndarray | None:
     """Return some of the voxels (x, y, z, N), unless the scan is too small to judge."""
     # An odd stride meets both halves of interleaved slices.
     stride = 2 * round(math.cbrt(scan.data[..., 0].size / 40_000) / 2 - 0.25) + 1
-    sample = scan.data[::stride, ::stride, ::stride].astype(np.float64)
+    sample = scan.data[::stride, ::stride, ::stride].astype(float)
     return sample if sorted(scan.data.shape[:3])[1] >= 16 else None
 
 
@@ -95,7 +96,7 @@ def _gains(levels: np.ndarray, b0s: np.ndarray, shells: list[Shell]) -> np.ndarr
         return sum(np.abs(x - np.median(x)).clip(0, abs(step)).sum() for x in groups if len(x))
 
     def has_signal(start: int, end: int) -> bool:
-        return bool(((weighted >= start) & (weighted < end)).any())
+        return any((weighted >= start) & (weighted < end))
 
     firsts = np.flatnonzero(np.abs(np.diff(levels[b0s])) > _STEP) + 1
     for first, end in zip(firsts, [*b0s[firsts[1:]], len(levels)], strict=False):
@@ -132,7 +133,7 @@ def _b0_departures(levels: np.ndarray, expected: float) -> np.ndarray:
 
 def _faults(scan: Scan, main: Shell, head: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Return the volumes that have each fault, and the gain of every volume as a level."""
-    shells, b0s = [shell.volumes for shell in scan.shells], scan.b0_volumes
+    b0s = scan.b0_volumes
     levels = np.log(head.mean(0).clip(1e-4 * head[:, main.volumes].mean()))
     weighted = np.flatnonzero(scan.bvals)
     beside = weighted[np.searchsorted(weighted, b0s).clip(max=len(weighted) - 1)]
@@ -144,8 +145,8 @@ def _faults(scan: Scan, main: Shell, head: np.ndarray) -> tuple[dict[str, np.nda
     if len(true):
         levels -= (gains := _gains(levels, true, scan.shells))
         gaps[true] = _b0_departures(levels[true], np.median(levels[main.volumes]) + 8e-4 * main.b)
-    for shell in shells:
-        gaps[shell] = _departures(levels[shell])
+    for shell in scan.shells:
+        gaps[shell.volumes] = _departures(levels[shell.volumes])
     faults["is far darker than its b-value allows"] = np.flatnonzero(gaps < 0)
     faults["is far brighter than its b-value allows"] = np.flatnonzero(gaps > 0)
     return faults, gains
@@ -178,10 +179,11 @@ def screened(scan: Scan, numbers: np.ndarray) -> Scan:
             continue
         usable[volumes], each = False, "each of " * (len(volumes) > 1)
         said = f"{scan.name}: {each}{name_volumes(numbers[volumes])} {fault}"
-        weighted = scan.bvecs[usable & (scan.bvals > 0)]
-        if not ((scan.bvals[usable] == 0).any() and spans_tensors(weighted)):
+        try:
+            scan = replace(scan, excluded=~usable)
+        except InputError as error:
             raise InputError(
                 f"{said}, and no fit can do without it; if it is sound, pass --trust-volumes"
-            )
+            ) from error
         warn(f"{said}; left out of fits")
-    return scan if usable.all() else replace(scan, excluded=~usable)
+    return scan

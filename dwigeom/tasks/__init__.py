@@ -1,9 +1,11 @@
 """The jobs that users run."""
 
+from dwigeom.tasks.application import apply
 from dwigeom.tasks.estimation import Estimate, estimate
 from dwigeom.tasks.evaluation import evaluate
 from dwigeom.tasks.learning import open_cohort, open_task
 from dwigeom.tasks.learning.comparison import paired_interval
+from dwigeom.tasks.population import template
 from dwigeom.tasks.registration import Registration, register
 from dwigeom.tasks.scores import (
     score_anatomy,
@@ -26,6 +28,7 @@ __all__ = [
     "Run",
     "Segmentation",
     "Task",
+    "apply",
     "estimate",
     "evaluate",
     "load_recipe",
@@ -40,5 +43,6 @@ __all__ = [
     "score_registration",
     "score_segmentation",
     "segment",
+    "template",
     "train",
 ]

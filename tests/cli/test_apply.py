@@ -14,11 +14,13 @@ from dipy.core.sphere import Sphere
 from dipy.reconst.dti import TensorModel
 from dipy.reconst.shm import sf_to_sh
 
+import dwigeom
 from dwigeom import load
 from dwigeom.cli import main
 from dwigeom.geometry import Grid, hemisphere, random_rotations, rigid_motion
-from dwigeom.io import Scan, load_image, save_image, save_itk_warp
+from dwigeom.io import Scan, header, load_image, save_image, save_itk_warp
 from dwigeom.io.gradients import voxel_axes
+from dwigeom.io.ownership import own_files
 from dwigeom.tasks import application
 from dwigeom.warp import Deformation, resample, resample_scan
 from dwigeom.warp.tensors import reorient_tensors
@@ -181,3 +183,61 @@ def test_slabs_on_disk_give_what_memory_does(brain, tmp_path, monkeypatch, name)
     found, wanted = load(tmp_path / name), resample_scan(brain.scan, field)
     assert found.bvecs == pytest.approx(wanted.bvecs, abs=1e-4)
     assert np.abs(found.data - wanted.data).max() < 1e-3 * wanted.data.max()
+
+
+def test_the_function_takes_deformations_in_memory_and_on_disk(pair, tmp_path, capsys):
+    before, after, warp = pair
+    field = Deformation.load(warp)
+    same = Deformation(field.grid.points().double().requires_grad_(), field.grid)
+    for n, given in enumerate([field, str(warp), [warp, same]]):
+        found = load(dwigeom.apply(str(before), given, tmp_path / f"{n}.nii"))
+        assert np.abs((found.bvecs * load(after).bvecs).sum(1))[1:] == pytest.approx(1, abs=1e-4)
+        assert found.data == pytest.approx(load(after).data, abs=0.1)
+    assert not capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"output": "after.nii"}, "exists already"),
+        ({"output": "before.nii", "force": True}, "also an input"),
+        ({"kind": "fodf"}, "nothing that we know"),
+        ({"kind": "tensor", "convention": "FSL"}, "nothing that we know"),
+        ({"grid": "after.nii", "voxel_size": 2}, "not both"),
+        ({"deformations": []}, "at least one"),
+        ({"bvals": "none.bval"}, "none.bval: cannot be read"),
+    ],
+)
+def test_the_function_refuses_as_the_command_does(pair, tmp_path, monkeypatch, options, message):
+    monkeypatch.chdir(tmp_path)
+    usual = {"image": "before.nii", "deformations": "warp.nii", "output": "new.nii"}
+    with pytest.raises(dwigeom.InputError, match=message):
+        dwigeom.apply(**usual | options)
+    with pytest.raises(TypeError, match="voxelsize"):
+        dwigeom.apply(**usual, voxelsize=2)
+    assert not list(tmp_path.glob("*new*"))
+
+
+@pytest.mark.parametrize("kind", ["scan", "tensor", "fod"])
+def test_an_image_with_as_many_volumes_as_an_fodf_is_read_once(pair, monkeypatch, kind):
+    if kind == "scan":
+        load(pair[0]).only(np.arange(15)).save(source := pair[0].with_name("few.nii"))
+    else:
+        source = fitted(pair[0], kind, "dipy", None)
+    opened, unpacked = [], header.unpacked
+    monkeypatch.setattr(
+        header, "unpacked", lambda *words: opened.append(words[0]) or unpacked(*words)
+    )
+    applied(source, pair[2], *(["--convention", "dipy"] if kind == "fod" else []))
+    assert opened.count(source) == 1
+
+
+def test_every_output_is_held_against_another_run(pair, tmp_path, capsys):
+    for held, words in (
+        ("new.bvec", ["apply", pair[0], pair[2]]),
+        ("5tt.nii", ["segment", pair[0], "--5tt", tmp_path / "5tt.nii"]),
+    ):
+        with own_files([tmp_path / held], [], force=False):
+            assert main([*map(str, words), "-o", str(tmp_path / "new.nii")]) == 2
+        assert f"{held}: another run is writing here" in capsys.readouterr().err
+    assert not list(tmp_path.glob("*new*"))

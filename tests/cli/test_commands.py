@@ -7,12 +7,13 @@ import sys
 import numpy as np
 import pytest
 import SimpleITK as sitk
+import torch
 
 from dwigeom import datasets, load
 from dwigeom.cli import main
-from dwigeom.cli.register import OUTPUTS
 from dwigeom.geometry import harmonic_orders, harmonics, hemisphere, random_rotations, rigid_motion
-from dwigeom.io import load_deformation, load_image, save_image
+from dwigeom.io import load_deformation, load_image, save_image, sidecars
+from dwigeom.io.ownership import REGISTRATION_FILES
 
 
 def run(*words):
@@ -36,7 +37,7 @@ def study(tmp_path_factory, brain, twin):
 
 
 def test_register_writes_its_files(study, brain):
-    assert sorted(path.name for path in (study / "out").glob("[!.]*")) == sorted(OUTPUTS)
+    assert sorted(path.name for path in (study / "out").glob("[!.]*")) == sorted(REGISTRATION_FILES)
     metrics = json.loads((study / "out" / "metrics.json").read_text())
     assert metrics["format"] == 1 and metrics["after"]["angle"] < 12 < metrics["before"]["angle"]
     warped = load(study / "out" / "warped.nii.gz")
@@ -205,6 +206,9 @@ def test_info_prints_the_table_and_imports_no_torch(study, brain, capsys):
         ("apply b0.nii.gz out/itk_warp.nii.gz -o NEW/a.nii --voxel-size 0", "at least 0.001"),
         ("apply b0.nii.gz out/itk_warp.nii.gz -o NEW/a.nii --voxel-size 0.01", "beyond the limit"),
         ("apply b0.nii.gz out/itk_warp.nii.gz -o fixed.nii.gz --grid fixed.nii.gz", "also an"),
+        ("segment moving.nii.gz -o NEW/a.nii --5tt NEW/a.nii", "named for two outputs"),
+        ("template moving.nii.gz fixed.nii.gz -o NEW --only 1 --one-round", "excludes"),
+        ("train my-scan --estimate --prepare", "one of --estimate and --prepare"),
         ("apply no.tck out/itk_warp.nii.gz -o NEW/a.tck", "no.tck: no such file"),
         ("info moving.nii.gz --b0-threshold nan", "b0_threshold must be"),
         ("apply b0.nii.gz fixed.nii.gz -o NEW/a.nii", "fixed.nii.gz: has shape"),
@@ -252,3 +256,29 @@ def test_large_scans_take_less_room_and_give_the_same_result(study, tmp_path, mo
     lean, usual = (load(folder / "warped.nii.gz") for folder in (tmp_path, study / "out"))
     assert np.abs(lean.data - usual.data).mean() < 0.02 * usual.data.mean()
     assert lean.bvecs == pytest.approx(usual.bvecs, abs=0.01)
+
+
+def test_a_warped_image_keeps_no_table_of_an_unrecorded_run(study, tmp_path, capsys):
+    tables = [
+        shutil.copy(study / "out" / name, tmp_path) for name in ("warped.bval", "warped.bvec")
+    ]
+    words = "register", study / "b0.nii.gz", study / "fixed.nii.gz", "-o", tmp_path, "-q"
+    assert run(*words) == 2 and "warped.bval: exists already" in capsys.readouterr().err
+    assert run(*words, "--force", "--fixed-bvals", tables[0]) == 2
+    assert "also an input" in capsys.readouterr().err
+    assert run(*words, "--force", "--transform", "rigid") == 0
+    assert [path.name for path in tmp_path.glob("warped*")] == ["warped.nii.gz"]
+
+
+def test_info_reads_the_table_once_and_judges_it_in_its_own_axes(
+    brain, tmp_path, monkeypatch, capsys
+):
+    scan = brain.scan.moved(rigid_motion(torch.eye(3).roll(1, 0)))  # voxel axes are not the world's
+    save_image(tmp_path / "a.nii", scan.data, scan.affine)
+    np.savetxt(tmp_path / "a.b", np.c_[scan.bvecs * [1, -1, 1], scan.bvals])
+    read, read_numbers = [], sidecars.read_numbers
+    monkeypatch.setattr(
+        sidecars, "read_numbers", lambda path: read.append(path) or read_numbers(path)
+    )
+    assert run("info", tmp_path / "a.nii", "--check-gradients") == 0
+    assert "y is flipped" in capsys.readouterr().out and read == [tmp_path / "a.b"]

@@ -11,7 +11,10 @@ import pytest
 from dwigeom import load
 from dwigeom.io import save_image
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals and limits")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals and limits"),
+]
 
 # The command, but that it stops for good half way through writing its image.
 STALLING = """
@@ -25,7 +28,7 @@ def stall(stream, *_):
     print("writing", flush=True)
     time.sleep(600)
 
-nifti.write = stall
+nifti.write_header = stall
 cli.run()
 """
 
@@ -124,11 +127,14 @@ print(task.prepared.scan(task.cohort.train[0]).data.sum())
         "register dwi.nii dwi.nii --fixed-mask HUGE -o out",
         "register dwi.nii dwi.nii --moving-grad long.b -o out",
         "apply dwi.nii HUGE -o a.nii",
+        "apply HUGE warp.nii -o a.nii",
+        "template dwi.nii HUGE -o out",
         "train my-scan --data dwi.nii --labels HUGE -o out",
     ],
 )
 def test_what_is_beyond_the_limits_is_refused_before_torch_is_imported(brain, tmp_path, line):
     brain.scan.save(tmp_path / "dwi.nii")
+    save_image(tmp_path / "warp.nii", np.zeros((2, 2, 2, 3)), np.eye(4))
     brain.scan.save(huge := tmp_path / "huge.mif")
     assert load(huge).data.shape[0] == 34
     huge.write_bytes(huge.read_bytes().replace(b"dim: 34", b"dim: 3400000"))

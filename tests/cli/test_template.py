@@ -1,20 +1,22 @@
 import json
 import shutil
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
-from dwigeom import datasets, load
+from dwigeom import datasets, load, template
 from dwigeom.cli import main
-from dwigeom.cli.template import names_of
 from dwigeom.geometry import polar_rotation, random_rotations, rigid_motion
 from dwigeom.io import InputError, load_image, save_image
+from dwigeom.tasks.population import names_of
 from dwigeom.viz.template import save_template_report
 from dwigeom.warp import Deformation
 
+pytestmark = pytest.mark.slow
 NAMES = "abc"
 
 
@@ -68,7 +70,7 @@ def test_the_mean_warp_is_none_and_each_has_its_inverse(study):
     assert lengths[1] < 0.3 and lengths[0] > 3
 
 
-def test_separate_jobs_in_another_order_make_the_same_template(study, capsys):
+def test_separate_jobs_and_the_function_in_another_order_make_the_same_template(study, capsys):
     def again(*words):
         return run(study, "again", *words, order="cab")
 
@@ -76,9 +78,11 @@ def test_separate_jobs_in_another_order_make_the_same_template(study, capsys):
     assert again("--one-round") == again("--only", 2) == 0
     assert [path.name for path in (study / "again/rounds/1").glob("*.npz")] == ["a.npz"]
     assert again("--voxel-size", 6) == 2 and "differs in its voxel_size" in capsys.readouterr().err
-    assert again("--one-round") == again("--only", 3) == again() == 0
-    first, second = (load(study / out / "template.nii.gz").data for out in ("out", "again"))
-    assert np.array_equal(first, second)
+    scans, masks = ([f"{study}/{name}{end}" for name in "bca"] for end in (".nii", "_mask.nii"))
+    build = partial(template, scans, study / "again", masks=masks, rounds=1, b0_threshold=50)
+    assert build(one_round=True) is None and again("--only", 3) == 0
+    assert np.array_equal(load(build()).data, load(study / "out/template.nii.gz").data)
+    assert (study / "again/report.html").exists() and (study / "again/b/report.html").exists()
     assert again() == 2 and "--force" in capsys.readouterr().err
 
 

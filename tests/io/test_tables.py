@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dwigeom import InputError
-from dwigeom.io.tables import mrtrix_columns, read_fsl, read_numbers
+from dwigeom.io.tables import mrtrix_columns, read_fsl, read_numbers, read_text
 
 TEXT = "0 0 0 0\n0.6 -0.8 0 1000\n"
 TABLE = [[0, 0, 0, 0], [0.6, -0.8, 0, 1000]]
@@ -86,3 +86,11 @@ def test_a_table_of_another_kind_is_named(file):
     ]:
         with pytest.raises(InputError, match=message):
             read()
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
+)
+def test_words_survive_any_encoding(file, encoding):
+    text = f'{"#" * 60}\r\n# Müller’s, ±2 µm\r\nformat = 1\r\nfolder = "D:/José/études"\r\n'
+    assert read_text(file(text, encoding), "recipe") == text
