@@ -5,6 +5,16 @@ ending the others. Results are written as they come, and a part that has passed 
 Without a GPU it runs on the CPU, with everything made small, and the page says so.
 """
 
+from benchmarks.common import pairs, peers
+from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
+from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
+from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
+from benchmarks.miniature import write_cohort
+from benchmarks.speed import manifold_convolution as bench
+from benchmarks.speed import torch_forms
+from dwigeom.training import caching
+from dwigeom.training.checkpoints import State
+from dwigeom.training.loop import Trainer, accelerate, make_optimiser
 import argparse
 import fcntl
 import json
@@ -31,16 +41,13 @@ from typing import Any, NoReturn
 from unittest.mock import patch
 
 import torch
-from harness import RESULTS, machine, write_json
-from miniature import write_cohort
-from study import chosen_from
 from torch.autograd import DeviceType
 
 from dwigeom import ops, tasks
 from dwigeom.io.atomic import atomic
 from dwigeom.tasks import estimation
 
-ROOT, HAS_GPU = Path(__file__).resolve().parents[1], torch.cuda.is_available()
+HAS_GPU = torch.cuda.is_available()
 FIGURES = "figures: "  # starts the line in which a part hands over its results
 TESTS = {"kernels": "ops/test_convolution.py", "networks": "test_gpu.py"}
 MAIN = ("steerable", "mvvs", "voxelmorph", "se3-small", "bundle", "pq-tensor-field", "lesion-cnn")
@@ -67,45 +74,58 @@ def alone() -> Iterator[None]:
     fcntl.flock(LOCK, fcntl.LOCK_UN)
 
 
-def steps(name: str) -> dict[str, Any]:
+def _training_steps(recipe: tasks.Recipe, folder: str) -> Iterator[torch.Tensor]:
+    """Return the endless steps of the real training loop, on two subjects."""
+    few = {"train": 2, "validation": 1, "scans": recipe.data.scans and 4, "repeats": 0.0}
+    if recipe.data.source == "folder":
+        write_cohort(folder)
+    os.environ.update(DWIGEOM_HCP=folder, DWIGEOM_LESIONS=folder)
+    task, accelerator = tasks.open_task(recipe.changed(data=few).capped(10**9)), accelerate()
+    model = task.model.to(accelerator.device)
+    caching.fill(task, 1)
+    state = State(Path(folder), {}, model, make_optimiser(model, recipe.training))
+    return Trainer(state, task, accelerator).steps(0, 10**9)
+
+
+def _profiled(step: Callable[[], Any]) -> Row:
+    with torch.profiler.profile() as profile:
+        timed(step)
+    kind = DeviceType.CUDA if HAS_GPU else DeviceType.CPU
+    key = "self_device_time_total" if HAS_GPU else "self_cpu_time_total"
+    events = [event for event in profile.key_averages() if event.device_type == kind]
+    events = [event for event in events if not event.key.startswith("Optimizer.")]  # a heading
+    times = Counter[str]()
+    for event in events:
+        times[f"{event.key[:150]} × {event.count}"] += getattr(event, key) / 1e6
+    return {
+        "launches": sum(event.count for event in events),
+        "busy_seconds": times.total(),
+        "slowest": dict(times.most_common(25)),
+        "peak_gb": torch.cuda.max_memory_allocated() / 1e9 if HAS_GPU else 0,
+    }
+
+
+def steps(name: str) -> Row:
     """A few steps of each recipe for a GPU at its full size, with drawn brains in place of HCP"""
     warnings.filterwarnings("ignore", ".*has fewer subjects")
     os.environ.update({} if HAS_GPU else {"DWIGEOM_VOXEL_SIZE": "10"})
-    recipe, timed = tasks.load_recipe(name), estimation._seconds_per_step
-    figures = {"steps": _length(recipe)}
-    estimation._SECONDS = 1.5 if HAS_GPU else 0.1
+    recipe = tasks.load_recipe(name)
+    figures: Row = {"steps": _length(recipe)}
     if not HAS_GPU:
-        crop = recipe.training.crop and min(recipe.training.crop, 16)
-        small = replace(recipe.training, crop=crop, windows=min(recipe.training.windows, 2))
-        recipe = replace(recipe, training=small)
-
-    def profiled(steps: Iterator[torch.Tensor]) -> NoReturn:
-        next(steps)
+        crop, windows = recipe.training.crop, min(recipe.training.windows, 2)
+        recipe = recipe.changed(training={"crop": crop and min(crop, 16), "windows": windows})
+    with tempfile.TemporaryDirectory() as folder:
+        endless = _training_steps(recipe, folder)
+        next(endless)  # this step compiles
         with alone():
             # The examples that were made during the wait would flatter a short timing.
-            estimation._timed(list, islice(steps, 32 if "unet" in name and HAS_GPU else 1))
-            figures["step_seconds"] = timed(steps)
-            with torch.profiler.profile() as profile:
-                estimation._timed(next, steps)
-            steps.close()
-        kind = DeviceType.CUDA if HAS_GPU else DeviceType.CPU
-        key = "self_device_time_total" if HAS_GPU else "self_cpu_time_total"
-        events = [event for event in profile.key_averages() if event.device_type == kind]
-        events = [event for event in events if not event.key.startswith("Optimizer.")]  # a heading
-        times = Counter[str]()
-        for event in events:
-            times[f"{event.key[:150]} × {event.count}"] += getattr(event, key) / 1e6
-        figures["launches"] = sum(event.count for event in events)
-        figures["busy_seconds"], figures["slowest"] = times.total(), dict(times.most_common(25))
-        figures["peak_gb"] = torch.cuda.max_memory_allocated() / 1e9 if HAS_GPU else 0
-        raise StopIteration
-
-    with tempfile.TemporaryDirectory() as folder:
-        if recipe.data.source == "folder":
-            write_cohort(folder)
-        os.environ.update(DWIGEOM_HCP=folder, DWIGEOM_LESIONS=folder)
-        with patch.object(estimation, "_seconds_per_step", profiled), suppress(StopIteration):
-            tasks.estimate(recipe)
+            list(islice(endless, 32 if "unet" in name and HAS_GPU else 1))
+            count, seconds = 0, 0.0
+            while seconds < (1.5 if HAS_GPU else 0.1):  # in few rounds, as each waits for the GPU
+                more = max(count, 3)
+                count, seconds = count + more, seconds + timed(list, islice(endless, more))[0]
+            figures |= {"step_seconds": seconds / count} | _profiled(endless.__next__)
+            del endless  # and with it whatever makes its examples
     return figures
 
 
@@ -119,16 +139,15 @@ def _length(recipe: tasks.Recipe) -> int:
     return training.steps(epoch)[1]
 
 
-def table_1(part: str) -> dict[str, Any]:
+def table_1(part: str) -> Row:
     """Table 1 of Bouza, Yang and Vemuri: our kernel beside forms in torch"""
-    import manifold_convolution as bench
 
     def compiled(x: torch.Tensor, weight: torch.Tensor) -> torch.Tensor:
         return reference(x, weight, backend="reference")
 
     reference, case = torch.compile(ops.mvc, disable=not HAS_GPU), "MVC, 1→1 at 80³"
     bench.CASES.update({} if HAS_GPU else {case: (1, 1, 12, 1)})
-    form = compiled if part == "compiled" else getattr(bench, part.removesuffix("_on_cpu"))
+    form = compiled if part == "compiled" else getattr(torch_forms, part.removesuffix("_on_cpu"))
     ours = bench.inputs(*bench.CASES[case])
     theirs = [x.cpu() for x in ours] if part.endswith("_on_cpu") else ours
     calls = {"ours": (bench.fused, ours, False), "theirs": (form, theirs, False)}
@@ -174,8 +193,14 @@ STEPS: dict[Callable[[str], Any], Iterable[str]] = {
 PARTS = {f"{step.__name__}/{part}": step for step, parts in STEPS.items() for part in parts}
 
 
-def outcome(part: str, end: float) -> dict[str, Any]:
-    command, start = [sys.executable, "-u", __file__, "--part", part], time.perf_counter()
+def do_part(part: str) -> None:
+    fcntl.flock(LOCK, fcntl.LOCK_SH)
+    warnings.filterwarnings("error", ".*kernels failed their check")  # or the reference passes
+    print(FIGURES + json.dumps(PARTS[part](part.partition("/")[2]) or {}))
+
+
+def outcome(part: str, end: float) -> Row:
+    command, start = as_command(do_part, part), time.perf_counter()
     if start > end:
         return {"verdict": "not reached", "seconds": 0}
     try:
@@ -202,7 +227,7 @@ def setting() -> dict[str, str]:
     )
 
 
-def save(folder: Path, results: dict[str, Any]) -> None:
+def save(folder: Path, results: Row) -> None:
     write_json(folder / "gpu-check.json", setting() | {"parts": results}, decimals=5)
     lines = ["# dwigeom's GPU check\n", *(f"- {key}: {value}" for key, value in setting().items())]
     for part, result in results.items():
@@ -214,7 +239,7 @@ def save(folder: Path, results: dict[str, Any]) -> None:
         scratch.write_text("\n".join(lines), "utf-8")
 
 
-def record(results: dict[str, Any]) -> None:
+def record(results: Row) -> None:
     """Put the parts in the book's own record, each with its card."""
     path, facts = RESULTS / "gpu_check.json", setting()
     parts, card = json.loads(path.read_text())["parts"], {"machine": facts.pop("machine")}
@@ -225,29 +250,19 @@ def record(results: dict[str, Any]) -> None:
 
 
 def main() -> None:
-    listed = "\n".join(f"  {step.__name__:<9}{step.__doc__}" for step in STEPS)
-    parser = argparse.ArgumentParser(
-        description=__doc__, epilog=listed, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("names", nargs="*", help="steps, or parts such as steps/mvc-full")
+    parser = command_line(__doc__, names="steps, or parts such as steps/mvc-full")
+    parser.epilog = "\n".join(f"  {step.__name__:<9}{step.__doc__}" for step in STEPS)
     parser.add_argument("--minutes", type=float, default=120, help="stop after so long")
     parser.add_argument("--jobs", type=int, default=1, help="parts at once; timings take turns")
     parser.add_argument("--again", action="store_true", help="also redo parts that have passed")
     parser.add_argument("-o", "--output", type=Path, default=ROOT / "_build", help="a folder")
-    parser.add_argument("--part", help=argparse.SUPPRESS)
-    parser.add_argument("--record", action="store_true", help="update dwigeom/recorded")
     chosen = parser.parse_args()
-    if chosen.part:
-        fcntl.flock(LOCK, fcntl.LOCK_SH)
-        warnings.filterwarnings("error", ".*kernels failed their check")  # or the reference passes
-        print(FIGURES + json.dumps(PARTS[chosen.part](chosen.part.partition("/")[2]) or {}))
-        return
-
+    os.environ["PYTHONUNBUFFERED"] = "1"  # so that a part which is killed has shown its output
     end, kept = time.perf_counter() + 60 * chosen.minutes, ROOT / "_build" / "gpu-check.json"
     before = json.loads(kept.read_text()) if kept.exists() else {}
     results = before["parts"] if setting().items() <= before.items() else {}
     patterns = chosen.names or ["layers", "steps", "table_1"]
-    wanted = chosen_from(PARTS, [name + "/*" * ("/" not in name) for name in patterns])
+    wanted = matching(PARTS, [name + "/*" * ("/" not in name) for name in patterns])
     due = [p for p in wanted if chosen.again or results.get(p, {}).get("verdict") != "passed"]
     if chosen.jobs > 1:
         os.environ["OMP_NUM_THREADS"] = str(math.ceil((os.cpu_count() or 1) / chosen.jobs))

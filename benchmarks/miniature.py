@@ -1,6 +1,6 @@
-"""Write a miniature folder in HCP's layout, for rehearsals: `python miniature.py FOLDER`."""
+"""Write a miniature folder in HCP's layout, for rehearsals."""
 
-import sys
+import argparse
 
 from dwigeom import datasets
 
@@ -13,5 +13,11 @@ def write_cohort(folder: str) -> None:
         datasets.write_subject(subject, folder, f"10{seed}")
 
 
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder")
+    write_cohort(parser.parse_args().folder)
+
+
 if __name__ == "__main__":
-    write_cohort(sys.argv[1])
+    main()

@@ -4,6 +4,14 @@ Each run has the folder that its chapter uses, and leaves `scores.json` there fo
 papers' tables". A run that is done is skipped, and one that was stopped goes on.
 """
 
+from benchmarks.common import pairs, peers
+from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
+from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
+from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
+from benchmarks.common.study import NAMES
+from benchmarks.experiments import ablation, lesions, rotated_functions
+from benchmarks.speed import manifold_convolution
+from benchmarks.speed.torch_forms import unfold
 import argparse
 import csv
 import hashlib
@@ -20,27 +28,20 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any, NamedTuple
 
-import ablation
-import lesions
-import manifold_convolution
-import rotated_functions
 import torch
-from harness import PROFILE, RESULTS, machine, show, write_json
-from study import chosen_from, shared_out
-from torch_forms import unfold
 
 import dwigeom
 from dwigeom import InputError, models, tasks, viz
 from dwigeom.cli.train import duration
 from dwigeom.datasets.downloads import cache_folder
 from dwigeom.tasks import estimation
-from dwigeom.tasks.comparison import Comparison
+from dwigeom.tasks.learning.comparison import Comparison
 from dwigeom.tasks.devices import choose_device
 from dwigeom.training.checkpoints import LOG_FILE
-from dwigeom.training.recipe import shipped_recipes
+from dwigeom.training.profiles import shipped_recipes
 
 FORMAT, SCORES = 1, "scores.json"
-Rows = list[dict[str, Any]]
+Rows = list[Row]
 
 
 class Job(NamedTuple):
@@ -90,10 +91,10 @@ def _untrained(name: str) -> Rows:
 def _convolution() -> Rows:
     """Time the layer of Bouza et al.'s Table 1, and a form that stores every Log vector."""
     tensors = manifold_convolution.inputs(1, 1, 8 if viz.is_rehearsal() else 80, 1)
-    forms = {"fused": manifold_convolution.fused, "unfold": unfold}
-    timed = partial(manifold_convolution.run, tensors=tensors, back=False)
+    forms: Row = {"fused": manifold_convolution.fused, "unfold": unfold}
+    run = partial(manifold_convolution.run, tensors=tensors, back=False)
     return [
-        {"method": name, "seconds": min(timed(form)[0] for _ in range(2))}  # the first compiles
+        {"method": name, "seconds": min(run(form)[0] for _ in range(2))}  # the first compiles
         for name, form in forms.items()
     ]
 
@@ -178,7 +179,8 @@ def _origin(name: str, job: Job) -> dict[str, Any]:
         if cohort.source.startswith("simulated brains") and not viz.is_rehearsal():
             raise InputError("the twenty people could not be fetched, and nothing may stand in")
         settings = asdict(recipe) if job.recipe else asdict(recipe.data)
-        inputs = repr((settings, cohort._contents, cohort.test)).encode()
+        contents = [record.fingerprint() for record in cohort.records.values()]
+        inputs = repr((settings, contents, cohort.test)).encode()
         facts |= {"data": cohort.source, "voxel_size": recipe.model["voxel_size"]}
         facts |= {"subjects": len(cohort.test), "inputs": hashlib.sha256(inputs).hexdigest()}
     return facts | {"log": hashlib.sha256(_log(tasks.run_folder(name))).hexdigest()}
@@ -197,7 +199,7 @@ def _quietly() -> None:
 def do(name: str, job: Job) -> str | Rows:
     """Return a run's rows, or else what stopped it. One that fails does not stop the others."""
     _quietly()
-    folder, facts = tasks.run_folder(name), {"machine": machine()}
+    folder, facts = tasks.run_folder(name), Row(machine=machine())
     try:
         if job.recipe:
             run = dwigeom.train(job.recipe(), folder, progress=torch.cuda.is_available())
@@ -215,7 +217,6 @@ def do(name: str, job: Job) -> str | Rows:
 
 def announce(jobs: dict[str, Job]) -> None:
     """Print the time and the disk that training is expected to take, from a few real steps."""
-    estimation._SECONDS = 0.01 if viz.is_rehearsal() else 1.0
     recipes = {name: job.recipe() for name, job in jobs.items() if job.recipe}
     first_of = {recipe.model["name"]: name for name, recipe in reversed(recipes.items())}
     estimate = cache(lambda model: tasks.estimate(recipes[first_of[model]]))
@@ -246,15 +247,14 @@ def record(jobs: dict[str, Job]) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = command_line(__doc__)
     parser.add_argument("paper", choices=PAPERS)
-    parser.add_argument("names", nargs="*", help="do only these runs; * stands for any letters")
+    parser.add_argument("names", nargs="*", help=NAMES)
     parser.add_argument("--list", action="store_true", help="print the runs that are left to do")
-    parser.add_argument("--record", action="store_true", help="update dwigeom/recorded")
     chosen = parser.parse_args()
     _quietly()
     jobs = jobs_of(chosen.paper)
-    jobs = {name: jobs[name] for name in chosen_from(jobs, chosen.names)}
+    jobs = {name: jobs[name] for name in matching(jobs, chosen.names)}
     left = {name: job for name, job in jobs.items() if not scores_of(name, job)}
     if chosen.list:
         sys.stdout.writelines(f"{name}\n" for name in left)
@@ -264,7 +264,7 @@ def main() -> None:
     if left:
         announce(left)
         alone = len(left) == 1 or "OMP_NUM_THREADS" in os.environ
-        for name, rows in zip(left, shared_out(do, left, left.values(), alone=alone), strict=True):
+        for name, rows in zip(left, parallel_map(do, left, left.values(), alone=alone), strict=True):
             if isinstance(rows, str):
                 failed.append(f"{name}: {rows}")
                 print(f"FAILED {failed[-1]}", flush=True)

@@ -1,5 +1,9 @@
 """How the commands' cost grows with the voxels and the scans, and how soon they answer."""
 
+from benchmarks.common import pairs, peers
+from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
+from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
+from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
 import sys
 import tempfile
 from dataclasses import replace
@@ -7,17 +11,15 @@ from itertools import cycle
 from pathlib import Path
 
 import torch
-from harness import conclude, measure, options, show
 
 from dwigeom import datasets, geometry, io, warp
 
-COMMAND = (sys.executable, "-m", "dwigeom")
 
 
-def costs(scans: list[io.Scan], factor: float, folder: Path) -> list[dict]:
+def costs(scans: list[io.Scan], factor: float, folder: Path) -> list[Row]:
     """Resample the pair to `factor` times the voxels, and run each command as a whole process."""
     for n, scan in enumerate(scans):
-        grid = geometry.Grid(scan.data.shape, scan.affine)
+        grid = geometry.Grid.of(scan)
         grid = grid.respaced(grid.spacing / factor ** (1 / 3))
         pull = warp.Deformation.from_matrix(torch.eye(4), grid)
         finer = warp.resample_scan(replace(scan, mask=None), pull, reorient=False)
@@ -28,29 +30,29 @@ def costs(scans: list[io.Scan], factor: float, folder: Path) -> list[dict]:
         "segment": (fixed, "-o", folder / "l.nii.gz"),
     }
     return [
-        {"job": job, "voxels": finer.b0.size, **measure(*COMMAND, job, *words, "--force")}
+        {"job": job, "voxels": finer.b0.size, **measure(*DWIGEOM, job, *words, "--force")}
         for job, words in jobs.items()
     ]
 
 
-def template_cost(scans: list[io.Scan], count: int, folder: Path) -> dict:
+def template_cost(scans: list[io.Scan], count: int, folder: Path) -> Row:
     """Build a template from `count` copies of the pair's scans, so that only their number grows."""
     files = [folder / f"copy{n}.nii.gz" for n in range(count)]
     for scan, file in zip(cycle(scans), files):
         scan.save(file)
     words = *files, "--rounds", 1, "-o", folder / f"template{count}"
-    return {"scans": count, **measure(*COMMAND, "template", *words)}
+    return {"scans": count, **measure(*DWIGEOM, "template", *words)}
 
 
 def main() -> None:
-    record, sample = options(__doc__).record, datasets.sample(fallback=False)
+    record, sample = command_line(__doc__).parse_args().record, datasets.sample(fallback=False)
     scans = [datasets.deformed_copy(sample, 1).scan, sample.scan]
     with tempfile.TemporaryDirectory() as name:
         small, large = (costs(scans, factor, Path(name)) for factor in (1, 10))
         few, many = (template_cost(scans, count, Path(name)) for count in (4, 16))
         (huge := Path(name) / "huge.mif").write_text("mrtrix image\ndim: 9000,9000,9000,99\nEND\n")
-        refusal = measure(*COMMAND, "register", huge, huge, "-o", Path(name) / "no", status=2)
-    help_seconds = min(measure(*COMMAND, "--help")["seconds"] for _ in range(3))
+        refusal = measure(*DWIGEOM, "register", huge, huge, "-o", Path(name) / "no", status=2)
+    help_seconds = min(measure(*DWIGEOM, "--help")["seconds"] for _ in range(3))
     for row in (*small, *large):
         show(f"{row['job']}, {row['voxels']} voxels", row)
     for row in (few, many):

@@ -1,11 +1,13 @@
 """On real scans: registration without masks, and the search for a flipped gradient axis."""
 
+from benchmarks.common import pairs, peers
+from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
+from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
+from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
 from dataclasses import replace
 from itertools import permutations, product
 
 import numpy as np
-from harness import conclude, options, show
-from real_pairs import PAIRS, load_pair
 
 import dwigeom
 from dwigeom import signal, tasks
@@ -16,20 +18,18 @@ FLIPS = [(1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1)]
 FAULTS = [np.diag(f)[list(order)] for order, f in product(permutations(range(3)), FLIPS)][1:]
 
 
-def without_masks(fixed: dwigeom.Scan, moving: dwigeom.Scan) -> dict:
+def without_masks(fixed: dwigeom.Scan, moving: dwigeom.Scan) -> Row:
     """Both results are scored in the given mask."""
-    row = {"warnings": 0}
-    for name, pair in {
-        "with": (moving, fixed),
-        "without": [replace(s, mask=None) for s in (moving, fixed)],
-    }.items():
+    row: Row = {"warnings": 0}
+    unmasked = replace(moving, mask=None), replace(fixed, mask=None)
+    for name, pair in {"with": (moving, fixed), "without": unmasked}.items():
         result = dwigeom.register(*pair)
         row[name] = tasks.score_deformation(moving, fixed, result.deformation)["angle"]
         row["warnings"] += len(result.metrics["warnings"])
     return row
 
 
-def gradient_faults(scan: dwigeom.Scan) -> dict:
+def gradient_faults(scan: dwigeom.Scan) -> Row:
     """With an estimated mask. A fault counts as found if the remedy gives the table back."""
     scan, axes, found = replace(scan, mask=signal.brain_mask(scan)), fsl_axes(scan.affine), 0
     for fault in FAULTS:
@@ -41,17 +41,12 @@ def gradient_faults(scan: dwigeom.Scan) -> dict:
 
 
 def main() -> None:
-    chosen, masks, gradients = options(__doc__, scans=True), [], []
-    for names in PAIRS:
-        masks.append(
-            {
-                "fixed": names[0],
-                "moving": names[1],
-                **without_masks(*load_pair(names, chosen.scans)[1]),
-            }
-        )
-        show(" <- ".join(names), masks[-1])
-    for path in sorted(chosen.scans.glob("*/dwi.nii.gz")):
+    chosen, masks, gradients = command_line(__doc__).parse_args(), [], []
+    for (fixed, moving), *subjects in pairs.real():
+        angles = without_masks(*(subject.scan for subject in subjects))
+        masks.append({"fixed": fixed, "moving": moving} | angles)
+        show(f"{fixed} <- {moving}", angles)
+    for path in sorted(pairs.real_scans().glob("*/dwi.nii.gz")):
         if path.parent.name not in SLABS:
             gradients.append({"scan": path.parent.name, **gradient_faults(dwigeom.load(path))})
             print(gradients[-1], flush=True)

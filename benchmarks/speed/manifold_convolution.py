@@ -1,5 +1,10 @@
 """Table 1 of Bouza, Yang and Vemuri again: the fused operators against torch. Needs 12 GB."""
 
+from benchmarks.common import pairs, peers
+from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
+from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
+from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
+from benchmarks.speed.torch_forms import shift_and_add, unfold
 import os
 import subprocess
 import sys
@@ -10,9 +15,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import torch
-from harness import conclude, options, released, show
 from torch import Tensor
-from torch_forms import shift_and_add, unfold
 
 from dwigeom import ops
 
@@ -39,25 +42,23 @@ def inputs(channels: int, outputs: int, side: int, kernels: int) -> list[Tensor]
 def run(form: Callable[..., Tensor], tensors: list[Tensor], back: bool) -> tuple[float, Tensor]:
     """Return the seconds of one call, and its output or the gradient of its input."""
     tensors = [t.detach().requires_grad_(back) for t in tensors]
-    wait = torch.cuda.synchronize if DEVICE.type == "cuda" else lambda: None
-    wait()
-    start = time.perf_counter()
-    out = form(*tensors)
-    if back:
-        out = torch.autograd.grad(out, tensors, out.detach().flip(-1))[1]
-    wait()
-    return time.perf_counter() - start, out
+
+    def passes() -> Tensor:
+        out = form(*tensors)
+        return torch.autograd.grad(out, tensors, out.detach().flip(-1))[1] if back else out
+
+    return timed(passes)
 
 
-def compare(case: str, back: bool, *forms: Callable[..., Tensor]) -> list[dict]:
+def compare(case: str, back: bool, *forms: Callable[..., Tensor]) -> list[Row]:
     """Take the best of three rounds, with the forms in turn so that they meet the same machine."""
-    tensors, best = inputs(*CASES[case]), {}
+    tensors, best = inputs(*CASES[case]), dict[str, float]()
     _, wanted = run(fused, tensors, back)  # this call compiles
     for form in (fused, *forms) * 3:
         seconds, found = run(form, tensors, back)
         assert (found - wanted).norm() < 5e-3 * wanted.norm(), f"{form.__name__} differs"
         best[form.__name__] = min(seconds, best.get(form.__name__, seconds))
-    facts = {
+    facts: Row = {
         "case": case,
         "pass": "with backward" if back else "forward",
         "fused": best.pop("fused"),
@@ -71,8 +72,8 @@ def compare(case: str, back: bool, *forms: Callable[..., Tensor]) -> list[dict]:
     return rows
 
 
-def memory() -> float:
-    """Return the input plus all that a forward pass adds at its peak, over input plus output."""
+def print_memory() -> None:
+    """Print the input plus all that a forward pass adds at its peak, over input plus output."""
     fused(*inputs(1, 1, 8, 1))
     x, weight = inputs(1, 1, 80, 1)
 
@@ -87,7 +88,7 @@ def memory() -> float:
         Path("/proc/self/clear_refs").write_text("5")  # Linux forgets this process's peak
         before, out = status("VmRSS:"), fused(x, weight)
         added = status("VmHWM:") - before
-    return (x.nbytes + added) / (x.nbytes + out.nbytes)
+    print((x.nbytes + added) / (x.nbytes + out.nbytes))
 
 
 def growth() -> float:
@@ -126,27 +127,22 @@ def head_products() -> int:
     return products
 
 
-def step(name: str, **settings: str) -> float:
-    command = [sys.executable, __file__, "--step", name]
-    return float(subprocess.check_output(command, env=os.environ | settings))
-
-
-def print_memory() -> None:
-    print(memory())
+def printed_by(function: Callable[[], None], *prefix: str) -> float:
+    """Run it in a fresh process, whose allocator holds no freed memory to hide a temporary."""
+    return float(subprocess.check_output([*prefix, *as_command(function)]))
 
 
 def main() -> None:
     torch.manual_seed(0)
-    record = options(__doc__, steps=[print_memory, print_head]).record
+    record = command_line(__doc__).parse_args().record
     rows = compare("MVC, 1→1 at 80³", False, unfold, shift_and_add)
     for case in CASES:
         rows += compare(case, True, shift_and_add)
-    # In a fresh process, whose allocator holds no freed memory that could hide a temporary.
-    figures = {"memory": step("print_memory"), "growth": growth(), "head": step("print_head")}
-    with released() as folder:
-        figures["released_head"] = step("print_head", PYTHONPATH=str(folder))
+    figures: Row = {"memory": printed_by(print_memory), "growth": growth()}
+    with released() as old:
+        figures |= {"head": printed_by(print_head), "released_head": printed_by(print_head, *old)}
     if DEVICE.type == "cpu":
-        from peak import multiply_adds_per_second
+        from benchmarks.speed.peak import multiply_adds_per_second  # the release cannot import it
 
         peak = multiply_adds_per_second()
         figures["peak_gflops"] = 2 * peak / 1e9

@@ -2,31 +2,40 @@
 
 A scan is a folder with dwi.nii.gz, dwi.bval, dwi.bvec and mask.nii.gz. For ANTs, the moving one may
 be a template, whose folder has fa.nii and md.nii: the images to match those maps with.
-
-Run as a script, this is the process of one peer: peers.py NAME FIXED MOVING OUT
 """
 
 import runpy
 import shutil
 import subprocess
-import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
-from harness import measure
+import nibabel as nib
+import numpy as np
+
+from benchmarks.common.harness import DWIGEOM, ROOT, Row, as_command, measure
 
 
-def run(method: str, fixed: Path, moving: Path, out: Path, *flags: object) -> dict[str, float]:
-    """Have `method` write out/deformation.nii.gz; return the time and memory that it took.
+def register(method: str, fixed: Path, moving: Path, *flags: object) -> tuple[Any, Row]:
+    """Return the `Deformation` that a method finds, and the time and memory that it took.
 
     Any method that is not a peer is `dwigeom register`, with those `flags`.
     """
-    if method in PEERS:
-        out.mkdir(parents=True)
-        return measure(sys.executable, __file__, method, fixed.resolve(), moving.resolve(), out)
-    scans = (moving / "dwi.nii.gz", fixed / "dwi.nii.gz")
-    masks = ("--moving-mask", moving / "mask.nii.gz", "--fixed-mask", fixed / "mask.nii.gz")
-    return measure(sys.executable, "-m", "dwigeom", "register", *scans, *masks, *flags, "-o", out)
+    from dwigeom.warp import Deformation  # which imports torch
+
+    with tempfile.TemporaryDirectory() as out:
+        if method in PEERS:
+            cost = measure(*as_command(run_peer, method, fixed.resolve(), moving.resolve(), out))
+        else:
+            scans = moving / "dwi.nii.gz", fixed / "dwi.nii.gz"
+            masks = "--moving-mask", moving / "mask.nii.gz", "--fixed-mask", fixed / "mask.nii.gz"
+            cost = measure(*DWIGEOM, "register", *scans, *masks, *flags, "-o", out)
+        return Deformation.load(Path(out, "deformation.nii.gz")), cost
+
+
+def run_peer(method: str, *folders: str) -> None:
+    PEERS[method](*map(Path, folders))
 
 
 def ants_version() -> str:
@@ -40,27 +49,24 @@ def mrtrix_version() -> str:
 
 def mrregister(fixed: Path, moving: Path, out: Path) -> None:
     """Run the library's pipeline from its file: importing torch is no part of this peer's time."""
-    pipeline = Path(__file__).parents[1] / "dwigeom" / "tasks" / "mrregister.py"
+    pipeline = ROOT / "dwigeom" / "tasks" / "mrregister.py"
     runpy.run_path(str(pipeline))["mrregister"](fixed, moving, out)
 
 
 def _tensors(scan: Path) -> tuple[Any, Any]:
     """Return DIPY's fit of a scan's tensors, and its affine."""
-    import nibabel as nib
-    import numpy as np
     from dipy.core.gradients import gradient_table
+    from dipy.io.image import load_nifti
     from dipy.reconst.dti import TensorModel
 
-    image, mask = nib.load(scan / "dwi.nii.gz"), nib.load(scan / "mask.nii.gz").get_fdata() > 0
+    data, affine = load_nifti(scan / "dwi.nii.gz")
+    mask = load_nifti(scan / "mask.nii.gz")[0] > 0
     table = gradient_table(np.loadtxt(scan / "dwi.bval"), bvecs=np.loadtxt(scan / "dwi.bvec").T)
-    return TensorModel(table).fit(image.get_fdata(), mask=mask), image.affine
+    return TensorModel(table).fit(data.astype(float), mask=mask), affine
 
 
 def _write_maps(scan: Path, name: str, out: Path) -> None:
     """Write NAME_fa.nii and NAME_md.nii. A peer takes time for every voxel, so the air is cut."""
-    import nibabel as nib
-    import numpy as np
-
     if (scan / "fa.nii").exists():
         for kind in ("fa", "md"):
             shutil.copy(scan / f"{kind}.nii", out / f"{name}_{kind}.nii")
@@ -126,8 +132,6 @@ def fireants(fixed: Path, moving: Path, out: Path) -> None:
 
 def syn(fixed: Path, moving: Path, out: Path) -> None:
     """DIPY's tensor fit, its affine pipeline on FA, then SyN with cross-correlation."""
-    import nibabel as nib
-    import numpy as np
     from dipy.align import affine_registration
     from dipy.align.imwarp import SymmetricDiffeomorphicRegistration
     from dipy.align.metrics import CCMetric
@@ -157,7 +161,14 @@ def syn(fixed: Path, moving: Path, out: Path) -> None:
     nib.save(nib.Nifti1Image(positions, target_affine), out / "deformation.nii.gz")
 
 
-PEERS = {"mrregister": mrregister, "syn": syn, "ANTs": ants, "FireANTs": fireants}
+def hmrf(folder: str, contrast: str, output: str) -> None:
+    """DIPY's tensor fit, then its classifier of three tissues on "FA" or "MD"."""
+    from dipy.segment.tissue import TissueClassifierHMRF
 
-if __name__ == "__main__":
-    PEERS[sys.argv[1]](*map(Path, sys.argv[2:]))
+    fit, affine = _tensors(Path(folder))
+    image = fit.fa if contrast == "FA" else fit.md.clip(0, 3e-3) / 3e-3
+    labels = TissueClassifierHMRF(verbose=False).classify(image, 3, 0.1)[1]
+    nib.save(nib.Nifti1Image(labels.astype(np.uint8), affine), output)
+
+
+PEERS = {"mrregister": mrregister, "syn": syn, "ANTs": ants, "FireANTs": fireants}

@@ -3,14 +3,17 @@
 A run's name is METHOD-SCANS-SEED. With DWIGEOM_PROFILE=full it uses the scans in DWIGEOM_LESIONS.
 """
 
+from benchmarks.common import pairs, peers
+from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
+from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
+from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
+from benchmarks.common.study import Job
 from collections.abc import Callable
 from functools import cache, partial
 from itertools import product
 from pathlib import Path
 
 import numpy as np
-from harness import PROFILE
-from study import Study, Tables, varied
 
 import dwigeom
 from dwigeom import datasets, models, signal, tasks
@@ -18,7 +21,7 @@ from dwigeom import datasets, models, signal, tasks
 SCANS, SEEDS = (1, 4, 16) if PROFILE != "full" else (1, 4, 10, 38), range(3)
 HELD_OUT = {"validation": 6, "test": 8} if PROFILE != "full" else {}  # all of their masks
 # Each run trains every variant of its method, and keeps the most precise on the validation scans.
-CNNS = [
+CNNS: list[tuple[Row, Row]] = [
     ({}, {}),
     ({"widths": (16,) * 5, "directions": 12}, {"learning_rate": 3e-3}),
     ({}, {"epochs": 10, "examples": 15}),  # on few scans, longer runs learn them by heart
@@ -31,7 +34,7 @@ Rule = Callable[[datasets.Subject], np.ndarray]
 @cache
 def held_out(split: str) -> list[datasets.Subject]:
     """All runs are judged on the same scans."""
-    cohort = tasks.open_cohort(varied(tasks.load_recipe("pq-tensor-field"), data=HELD_OUT))
+    cohort = tasks.open_cohort(tasks.load_recipe("pq-tensor-field").changed(data=HELD_OUT))
     return [cohort[name] for name in getattr(cohort, split)]
 
 
@@ -42,12 +45,12 @@ def pooled(rule: Rule, split: str) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(scores), np.concatenate(labels) == 2
 
 
-def judged(margin: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+def judged(margin: np.ndarray, truth: np.ndarray) -> Row:
     found = tasks.score_segmentation(np.c_[0 * margin, margin], truth + 1, ("other", "lesion"))
     return {key: found["lesion"][key] for key in ("auc", "average_precision", "dice")}
 
 
-def tested(rule: Rule, seen: np.ndarray, known: np.ndarray) -> dict[str, float]:
+def tested(rule: Rule, seen: np.ndarray, known: np.ndarray) -> Row:
     """The threshold for Dice is the best one for the validation voxels, `seen` and `known`."""
     order = np.argsort(-seen)
     dice = 2 * known[order].cumsum() / (known.sum() + np.arange(1, len(order) + 1))
@@ -64,11 +67,11 @@ def network(method: str, scans: int, seed: int, folder: Path) -> Tables:
     data = HELD_OUT | {"train": scans, "seed": seed, "turned": method == "augmented-cnn"}
     trained = []
     for number, (model, training) in enumerate(VARIANTS[method] if HELD_OUT else [({}, {})]):
-        run = dwigeom.train(varied(base, model, data, seed=seed, **training), folder / str(number))
+        recipe = base.changed(model=model, data=data, training=training | {"seed": seed})
+        run = dwigeom.train(recipe, folder / str(number))
         trained.append((run.model, pooled(partial(probability, run.model), "validation")))
     best, validation = max(trained, key=lambda pair: judged(*pair[1])["average_precision"])
-    weights = sum(weight.numel() for weight in best.parameters())
-    facts = {"method": method, "scans": scans, "seed": seed, "weights": weights}
+    facts = {"method": method, "scans": scans, "seed": seed, "weights": count_weights(best)}
     return {"rows": [facts | tested(partial(probability, best), *validation)]}
 
 
@@ -86,10 +89,10 @@ def thresholds(_: Path) -> Tables:
 
 
 def main() -> None:
-    study, jobs = Study("lesions", __doc__), {"thresholds": thresholds}
+    study, jobs = Study("lesions", __doc__), dict[str, Job](thresholds=thresholds)
     for seed, scans, method in product(SEEDS, SCANS, VARIANTS):
         jobs[f"{method}-{scans}-{seed}"] = partial(network, method, scans, seed)
-    study.do({name: jobs[name] for name in study.choose(jobs)})
+    study.do(study.choose(jobs))
     study.conclude({})
 
 

@@ -1,5 +1,10 @@
 """`dwigeom template` beside MRtrix3's `population_template`, on eight people. It needs MRtrix3."""
 
+from benchmarks.common import pairs, peers
+from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
+from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
+from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
+from dwigeom.anatomy import DEEP
 import sys
 import tempfile
 from itertools import combinations
@@ -8,9 +13,7 @@ from statistics import mean
 from time import perf_counter
 
 import numpy as np
-import peers
 import torch
-from harness import DEEP, conclude, measure, options, show
 
 from dwigeom import datasets, geometry, warp
 from dwigeom.datasets.simulation.people import TEST, TRAINING, VALIDATION
@@ -21,7 +24,7 @@ from dwigeom.tasks.mrregister import call, fodfs
 VOXEL = 2.5  # mm, of both templates
 
 
-def study() -> dict[str, datasets.Subject]:
+def eight_people() -> dict[str, datasets.Subject]:
     """Give each person a table, a voxel size and a pose of their own."""
     subjects, random = {}, np.random.default_rng(0)
     for n, index in enumerate((*TEST, *VALIDATION, TRAINING[-1])):
@@ -36,7 +39,7 @@ def study() -> dict[str, datasets.Subject]:
 def ours(scans: list[Path], out: Path) -> list[Path]:
     images, masks = ([scan / f"{name}.nii.gz" for scan in scans] for name in ("dwi", "mask"))
     words = *images, "--masks", *masks, "--voxel-size", VOXEL, "-o", out
-    measure(sys.executable, "-m", "dwigeom", "template", *words)
+    measure(*DWIGEOM, "template", *words)
     return [out / scan.name / "deformation.nii.gz" for scan in scans]
 
 
@@ -56,28 +59,25 @@ def theirs(scans: list[Path], out: Path) -> list[Path]:
     return [out / f"{scan.name}.nii" for scan in scans]
 
 
-def overlap(masks: list[dict[str, np.ndarray]], grids: list, pulls: list) -> float:
+def overlap(masks: list, grids: list, pulls: list) -> float:
     """Return the mean Dice in the template's space, over the masks and over all pairs of people."""
     scores = []
     for name in set.intersection(*map(set, masks)):
         carried = [
-            warp.resample(torch.tensor(own[name], dtype=torch.float32), grid, pull) > 0.5
+            warp.resample(torch.tensor(own[name], dtype=torch.float32), grid, pull).numpy() > 0.5
             for own, grid, pull in zip(masks, grids, pulls, strict=True)
         ]
-        pairs = combinations(carried, 2)
-        scores += [float(2 * (a & b).sum() / (a.sum() + b.sum()).clamp(1)) for a, b in pairs]
+        scores += [dice(a, b) for a, b in combinations(carried, 2)]
     return mean(scores)
 
 
 def scored(method: str, subjects: dict[str, datasets.Subject]) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as scratch:
         scans = [write_scan(each.scan, Path(scratch, name)) for name, each in subjects.items()]
-        start = perf_counter()
-        files = METHODS[method](scans, Path(scratch, "out"))
-        seconds = perf_counter() - start
+        seconds, files = timed(METHODS[method], scans, Path(scratch, "out"))
         pulls = [warp.Deformation.load(file) for file in files]
     people = subjects.values()
-    grids = [geometry.Grid(each.scan.data.shape, each.scan.affine) for each in people]
+    grids = [geometry.Grid.of(each.scan) for each in people]
     deep = [{str(n): each.structures == n for n in DEEP} for each in people]
     return {
         "dice": overlap([each.bundles for each in people], grids, pulls),
@@ -90,8 +90,8 @@ METHODS = {"dwigeom": ours, "population_template": theirs}
 
 
 def main() -> None:
-    record, rows = options(__doc__).record, []
-    subjects = study()
+    record, rows = command_line(__doc__).parse_args().record, list[Row]()
+    subjects = eight_people()
     for method in METHODS:
         rows.append({"method": method, **scored(method, subjects)})
         show(method, rows[-1])

@@ -1,5 +1,9 @@
 """`dwigeom train --estimate` against the real run, each as a whole process with an empty cache."""
 
+from benchmarks.common import pairs, peers
+from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
+from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
+from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
 import os
 import re
 import shutil
@@ -8,7 +12,6 @@ import sys
 import tempfile
 from pathlib import Path
 
-from harness import conclude, measure, options, show
 
 from dwigeom import datasets
 from dwigeom.datasets.downloads import cache_folder
@@ -22,8 +25,8 @@ def figure(label: str, text: str) -> float:
     return float(number) * UNITS[unit]
 
 
-def compared(name: str, cache: Path) -> dict[str, float]:
-    command = [sys.executable, "-m", "dwigeom", "train", name, "-q"]
+def compared(name: str, cache: Path) -> Row:
+    command = [*DWIGEOM, "train", name, "-q"]
     shutil.rmtree(cache / "prepared", ignore_errors=True)
     text = subprocess.check_output([*command, "--estimate"], text=True)
     shutil.rmtree(cache / "prepared", ignore_errors=True)
@@ -32,7 +35,7 @@ def compared(name: str, cache: Path) -> dict[str, float]:
 
 
 def main() -> None:
-    chosen, rows = options(__doc__, names=True), []
+    chosen, rows = command_line(__doc__, names="time only these recipes").parse_args(), []
     datasets.sample(fallback=False), datasets.person(9)  # a download is no part of either
     with tempfile.TemporaryDirectory() as folder:
         for kept in cache_folder().iterdir():

@@ -1,12 +1,15 @@
 """Speed of the steerable layer, and memory of the network. The last part needs 20 GB."""
 
+from benchmarks.common import pairs, peers
+from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
+from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
+from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
 import sys
 import tempfile
 import time
 from pathlib import Path
 
 import torch
-from harness import conclude, measure, options, show
 
 import dwigeom
 from dwigeom import datasets, models, nn, tasks
@@ -26,11 +29,10 @@ def layer_seconds(directions: int) -> dict[str, float]:
     times: dict[str, list[float]] = {}
     for _ in range(2):
         for name, function in (("literal", layer.reference), ("factored", layer)):
-            start = time.perf_counter()
-            out = function(fields, table)
-            times.setdefault(f"{name}_forward", []).append(time.perf_counter() - start)
-            sum(x.square().sum() for x in out).backward()
-            times.setdefault(f"{name}_both", []).append(time.perf_counter() - start)
+            forward, out = timed(function, fields, table)
+            backward, _ = timed((out.scalars.square().sum() + out.vectors.square().sum()).backward)
+            times.setdefault(f"{name}_forward", []).append(forward)
+            times.setdefault(f"{name}_both", []).append(forward + backward)
     best = {key: min(values) for key, values in times.items()}
     return best | {
         f"ratio_{k}": best[f"literal_{k}"] / best[f"factored_{k}"] for k in ("forward", "both")
@@ -40,7 +42,7 @@ def layer_seconds(directions: int) -> dict[str, float]:
 def on_all_directions() -> None:
     """Register with the shipped weights working on 32 directions, in place of their own six."""
     original, model = datasets.sample(fallback=False), models.build("steerable", directions=32)
-    model.load_state_dict(models.load("steerable").state_dict())
+    model.load_state_dict(models.load("steerable").unwrapped.state_dict())
     assert dwigeom.register(
         datasets.deformed_copy(original, 1).scan, original.scan, model=model
     ).warped
@@ -57,20 +59,19 @@ def paper_step() -> None:
 
 
 def main() -> None:
-    chosen = options(__doc__, steps=[on_all_directions, paper_step])
-
+    chosen = command_line(__doc__).parse_args()
     with tempfile.TemporaryDirectory() as name:
         moving, fixed = Path(name) / "copy.nii.gz", sample_folder() / "dwi.nii.gz"
         datasets.deformed_copy(datasets.sample(fallback=False), 1).scan.save(moving)
-        command = ("-m", "dwigeom", "register", moving, fixed, "--model", "steerable", "-o", name)
+        command = (*DWIGEOM, "register", moving, fixed, "--model", "steerable", "-o", name)
         jobs = {
             "register --model steerable": command,
-            "the same weights on 32 directions": (__file__, "--step", "on_all_directions"),
-            "one training step of steerable-full": (__file__, "--step", "paper_step"),
+            "the same weights on 32 directions": as_command(on_all_directions),
+            "one training step of steerable-full": as_command(paper_step),
         }
-        costs = []
+        costs = list[Row]()
         for job, words in jobs.items():
-            costs.append({"job": job, **measure(sys.executable, *words)})
+            costs.append({"job": job, **measure(*words)})
             show(job, costs[-1])
     layers = []  # last, as the literal form leaves this process holding several GB
     for directions in (6, 32):

@@ -3,24 +3,25 @@
 It needs MRtrix3, ANTs, FireANTs and DWIGEOM_TEST_SCANS. A run is one method on one group of pairs.
 """
 
+from benchmarks.common import pairs, peers
+from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
+from benchmarks.common.scores import column, label_dice, warp_labels
+from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
+from benchmarks.common.study import Job
+from collections.abc import Callable
 import tempfile
 from functools import partial
 from pathlib import Path
 from statistics import geometric_mean, mean
 from typing import Any
 
-import pairs
-import peers
-from harness import kept
-from study import Job, Study, Tables
 
 import dwigeom
 from dwigeom import datasets, models, tasks
 from dwigeom.geometry import polar_rotation
-from dwigeom.tasks.comparison import write_scan
+from dwigeom.tasks.learning.comparison import write_scan
 from dwigeom.warp import Deformation
 
-Row = dict[str, Any]
 METHODS = {  # with the flags of `dwigeom register`
     "affine": ("--transform", "affine"),
     **{name: ("--model", name) for name in models.names("registration")},
@@ -29,32 +30,31 @@ METHODS = {  # with the flags of `dwigeom register`
     "ANTs": (),
     "FireANTs": (),
 }
-GROUPS = {
-    "two-people": partial(pairs.real, one_person=False),
+GROUPS: dict[str, Callable[[], list[pairs.Pair]]] = {
+    "two-people": partial(pairs.real, pairs.TWO_PEOPLE),
     "test-people": pairs.between_people,
     "real-to-test": pairs.real_to_people,
-    "one-person": partial(pairs.real, one_person=True),
+    "one-person": partial(pairs.real, pairs.ONE_PERSON),
     "turned": pairs.turned,
 }
 TIMED = "two-people"
 TURNED = ("voxelmorph", "mvvs", "steerable")
 
 
-def measured(pair: pairs.Pair, method: str, timed: bool) -> Row:
+def measured(pair: pairs.Pair, method: str, is_timed: bool) -> Row:
     """Run a method as a whole process, from files to files, and score its deformation."""
     with tempfile.TemporaryDirectory() as scratch:
         fixed = write_scan(pair.fixed.scan, Path(scratch, "fixed"))
-        moving, out = write_scan(pair.moving.scan, Path(scratch, "moving")), Path(scratch, "out")
-        cost = peers.run(method, fixed, moving, out, *METHODS[method])
-        return pair.scores(Deformation.load(out / "deformation.nii.gz")) | (cost if timed else {})
+        moving = write_scan(pair.moving.scan, Path(scratch, "moving"))
+        deformation, cost = peers.register(method, fixed, moving, *METHODS[method])
+    return pair.scores(deformation) | (cost if is_timed else {})
 
 
 def registration(group: str, method: str, folder: Path) -> Tables:
     rows, tracts = [], dict[str, list[float]]()
     for pair in GROUPS[group]():
         fixed, moving = pair.names
-        work = partial(measured, pair, method, group == TIMED)
-        scores = kept(folder / f"{fixed} {moving}.json", work)
+        scores = cached(folder / f"{fixed} {moving}.json", measured, pair, method, group == TIMED)
         for key in [key for key in scores if key.startswith("dice ")]:
             tracts.setdefault(key.removeprefix("dice "), []).append(scores.pop(key))
         rows.append({"group": group, "fixed": fixed, "moving": moving, "method": method, **scores})
@@ -68,7 +68,7 @@ def _turned_three_ways(pair: pairs.Pair, model: str) -> list[Row]:
     result = dwigeom.register(pair.moving.scan, pair.fixed.scan, model=model, allow_doubtful=True)
     deformation = result.deformation
     rotation = polar_rotation(deformation.positions.new_tensor(result.matrix[:3, :3]), steps=20)
-    carries = {
+    carries: Row = {
         "affine": lambda points, directions: (deformation(points), directions @ rotation.T),
         "flow": result.carry,
         "Jacobian": None,
@@ -76,7 +76,7 @@ def _turned_three_ways(pair: pairs.Pair, model: str) -> list[Row]:
     rows = []
     for name, carry in carries.items():
         scores = tasks.score_anatomy(pair.moving, pair.fixed, deformation, carry)
-        row = {"method": model, "fixed": pair.names[0], "by": name}
+        row: Row = {"method": model, "fixed": pair.names[0], "by": name}
         rows.append(row | {key: scores[key] for key in ("alignment", "tract_angle")})
     return rows
 
@@ -89,7 +89,7 @@ def reorientation(model: str, _: Path) -> Tables:
 
 def targets_of(rows: list[Row], name: str) -> dict[str, bool]:
     def values(key: str, group: str, method: str = name) -> list[float]:
-        return [row[key] for row in rows if (row["group"], row["method"]) == (group, method)]
+        return column(rows, key, group=group, method=method)
 
     def lead(key: str, group: str) -> float:
         return mean(values(key, group)) - mean(values(key, group, "mrregister"))
@@ -128,8 +128,8 @@ def main() -> None:
     pairs.real_scans()
     datasets.sample(fallback=False)
 
-    study.do({name: jobs[name] for name in chosen if name.endswith(TIMED)}, alone=True)
-    study.do({name: jobs[name] for name in chosen if not name.endswith(TIMED)})
+    study.do({name: job for name, job in chosen.items() if name.endswith(TIMED)}, alone=True)
+    study.do({name: job for name, job in chosen.items() if not name.endswith(TIMED)})
     rows = study.tables.get("rows", [])
     complete = {row["run"] for table in study.tables.values() for row in table} >= set(jobs)
     targets = targets_of(rows, "steerable") | targets_of(rows, "mvvs") if complete else {}

@@ -1,15 +1,18 @@
 """The plain U-Net against the equivariant one, on random scans of people that they never saw."""
 
+from benchmarks.common import pairs, peers
+from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
+from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
+from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
 import warnings
 from statistics import mean
 from unittest import mock
 
 import numpy as np
 import torch
-from harness import conclude, dice, options, show
 
 import dwigeom
-from dwigeom import anatomy as structures
+from dwigeom import anatomy
 from dwigeom import datasets, geometry, models
 from dwigeom.datasets.simulation import people
 from dwigeom.tasks import segmentation
@@ -17,27 +20,27 @@ from dwigeom.tasks import segmentation
 MODELS = ("unet", "tensor-unet")
 SCANS = 2  # of each person
 LEFT = np.arange(256)
-for kind in structures.KINDS:
+for kind in anatomy.KINDS:
     LEFT[list(kind.numbers)] = kind.numbers[0]
 
 
 def scores(
     model: models.Network, scan: dwigeom.Scan, truth: datasets.Subject
-) -> dict[str, float | bool]:
+) -> Row:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dwigeom.InputWarning)  # about the thinnest slabs
         result = dwigeom.segment(scan, model=model, allow_doubtful=True)
     tissue, numbers = truth.tissue, truth.structures
     return {
-        "deep": dice(result.structures, numbers),
-        "deep, either side": dice(LEFT[result.structures], LEFT[numbers]),
-        "tissues": dice(result.labels, tissue, (1, 2, 3, 4)),
+        "deep": label_dice(result.structures, numbers),
+        "deep, either side": label_dice(LEFT[result.structures], LEFT[numbers]),
+        "tissues": label_dice(result.labels, tissue, (1, 2, 3, 4)),
         "refused": bool(result.doubts),
     }
 
 
 def main() -> None:
-    chosen = options(__doc__, names=True)
+    chosen = command_line(__doc__, names="score these models or weights").parse_args()
     networks = {name: models.load(name) for name in chosen.names or MODELS}
     rows = []
     for index in (*people.VALIDATION, *people.TEST):
@@ -46,7 +49,7 @@ def main() -> None:
             truth = datasets.varied_person(index, seed=seed)
             scan = truth.scan
             rotation = geometry.random_rotations(1, seed=SCANS * index + seed, dtype=torch.float64)
-            middle = rotation.new_tensor(structures.MIDDLE)
+            middle = rotation.new_tensor(anatomy.MIDDLE)
             turned = scan.moved(geometry.rigid_motion(rotation[0], 0 * middle, middle))
             for name, model in networks.items():
                 found = {"turned, and stood up": scores(model, turned, truth)}
@@ -59,19 +62,12 @@ def main() -> None:
                     row = {"model": name, "split": split, "person": index, "pose": pose}
                     rows.append(row | figures)
 
-    validation = {
-        name: mean(
-            row["deep"]
-            for row in rows
-            if (row["model"], row["split"], row["pose"])
-            == (name, "validation", "turned, and stood up")
-            and not row["refused"]  # a user never gets that result
-        )
-        for name in networks
-    }
+    # A user never gets a result that is refused.
+    where = {"split": "validation", "pose": "turned, and stood up", "refused": False}
+    validation = {name: mean(column(rows, "deep", model=name, **where)) for name in networks}
     show("validation", validation)
-    weights = {name: sum(p.numel() for p in net.parameters()) for name, net in networks.items()}
-    best = max(validation, key=validation.get)
+    weights = {name: count_weights(net) for name, net in networks.items()}
+    best = max(validation, key=validation.__getitem__)
     targets = {"the default is the better by validation": best == segmentation.DEFAULT_MODEL}
     conclude("unets", {"rows": rows, "weights": weights}, targets, chosen.record)
 

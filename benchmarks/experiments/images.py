@@ -3,6 +3,10 @@
 It needs ANTs, DWIGEOM_TEST_SCANS, and nilearn for its MNI T1.
 """
 
+from benchmarks.common import pairs, peers
+from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
+from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
+from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
 import shutil
 import subprocess
 import sys
@@ -10,12 +14,8 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import pairs
-import peers
 import torch
-from harness import conclude, dice, measure, options, show
 from nibabel.affines import apply_affine
-from nilearn.datasets import load_mni152_template
 from scipy import ndimage
 
 import dwigeom
@@ -23,13 +23,13 @@ from dwigeom import datasets, geometry, io, warp
 from dwigeom.datasets.downloads import fetch
 from dwigeom.datasets.simulation import atlas
 from dwigeom.datasets.simulation.people import TEST
-from dwigeom.tasks.comparison import write_scan
+from dwigeom.tasks.learning.comparison import write_scan
 
 T1 = [0, 0.15, 0.75, 1, 0.55]  # outside, CSF, nuclei, white and grey
 POSES = 3
 
 
-def painted_t1(index: int) -> io.Image:
+def synthetic_t1(index: int) -> io.Image:
     """Give each of a person's tissues one brightness, and add a scalp, blur and noise."""
     bvals, bvecs = datasets.gradient_table({1000: 6})
     person = datasets.person(index, voxel_size=1.5, bvals=bvals, bvecs=bvecs)
@@ -42,7 +42,7 @@ def painted_t1(index: int) -> io.Image:
 def ants_rigid(scan: io.Scan, t1: Path) -> np.ndarray:
     """Return where ANTs puts each brain voxel in the T1, from the header's pose and by b = 0."""
     with tempfile.TemporaryDirectory() as scratch:
-        io.save_image(Path(scratch, "b0.nii"), scan.b0 * scan.mask, scan.affine)
+        io.save_image(Path(scratch, "b0.nii"), scan.b0 * scan.brain, scan.affine)
         shutil.copy(t1, Path(scratch, "t1.nii.gz"))
         stage = "-t Rigid[0.1] -m MI[b0.nii,t1.nii.gz,1,32] -c 500x250x100 -f 4x2x1 -s 2x1x0vox"
         for line in (
@@ -53,9 +53,9 @@ def ants_rigid(scan: io.Scan, t1: Path) -> np.ndarray:
         return warp.Deformation.load(Path(scratch, "pull.nii")).positions.numpy()[scan.mask]
 
 
-def rigid(scan: io.Scan, t1: io.Image, right: np.ndarray | None = None) -> list[dict]:
+def rigid(scan: io.Scan, t1: io.Image, right: np.ndarray | None = None) -> list[Row]:
     """Turn the head at random, and measure how far from their `right` places its voxels land."""
-    rows, brain = [], apply_affine(scan.affine, np.argwhere(scan.mask))
+    rows, brain = [], apply_affine(scan.affine, np.argwhere(scan.brain))
     for rotation in geometry.random_rotations(POSES, seed=len(brain), dtype=torch.float64):
         motion = geometry.rigid_motion(rotation, 50 * rotation[0]).numpy()
         matrix = dwigeom.register(scan.moved(motion), t1, transform="rigid").matrix
@@ -68,6 +68,8 @@ def rigid(scan: io.Scan, t1: io.Image, right: np.ndarray | None = None) -> list[
 
 def write_templates(folder: Path) -> dict[str, Path]:
     """Write each template at 2 mm, under both names by which `peers` looks for it."""
+    from nilearn.datasets import load_mni152_template
+
     t1, (strengths, _, grid) = load_mni152_template(resolution=2), atlas.fibres()
     images = {
         "T1": (t1.get_fdata(), t1.affine),
@@ -84,26 +86,23 @@ def atlas_back(subject: datasets.Subject, template: Path, method: str) -> dict[s
     with tempfile.TemporaryDirectory() as scratch:
         scan, out = write_scan(subject.scan, Path(scratch, "scan")), Path(scratch, "out")
         if method == "ANTs":
-            cost, file = peers.run(method, scan, template, out), "deformation.nii.gz"
+            pull, cost = peers.register(method, scan, template)
         else:
             words = scan / "dwi.nii.gz", template / "fa.nii", "--moving-mask", scan / "mask.nii.gz"
-            words += ("--transform", "affine" if method == "affine" else "nonlinear", "-o", out)
-            cost = measure(sys.executable, "-m", "dwigeom", "register", *words)
-            file = "inverse_deformation.nii.gz"
-        pull = warp.Deformation.load(out / file)
+            transform = "affine" if method == "affine" else "nonlinear"
+            cost = measure(*DWIGEOM, "register", *words, "--transform", transform, "-o", out)
+            pull = warp.Deformation.load(out / "inverse_deformation.nii.gz")
     labels, affine = io.load_image(fetch("hcp1065/FreeSurferSeg.nii.gz"))
-    grid = geometry.Grid(labels.shape, affine)
-    carried = warp.resample(torch.tensor(labels.astype(np.int32)), grid, pull, labels=True)
-    logs = pull.determinant()[subject.scan.mask].clamp(1e-3).log()
-    overlap = dice(carried.numpy(), subject.structures)
+    logs = pull.determinant()[subject.scan.brain].clamp(1e-3).log()
+    overlap = label_dice(warp_labels(labels.astype(np.int32), affine, pull), subject.structures)
     return {"deep_dice": overlap, "sdlogj": float(logs.std()), "seconds": cost["seconds"]}
 
 
 def main() -> None:
-    record, real = options(__doc__).record, pairs.real_to_people()[0].moving
+    record, real = command_line(__doc__).parse_args().record, pairs.labelled()
     people = [datasets.person(index) for index in TEST]
-    known = [row for i, p in zip(TEST, people, strict=True) for row in rigid(p.scan, painted_t1(i))]
-    t1 = pairs.real_scans() / pairs.LABELLED / "t1.nii.gz"
+    known = [row for i, p in zip(TEST, people, strict=True) for row in rigid(p.scan, synthetic_t1(i))]
+    t1 = pairs.real_folder(pairs.LABELLED) / "t1.nii.gz"
     unknown = rigid(real.scan, io.Image(*io.load_image(t1)), ants_rigid(real.scan, t1))
 
     rows = []
@@ -115,8 +114,8 @@ def main() -> None:
                     rows.append(row | atlas_back(subject, template, method))
                     show(f"{subject.scan.name} to {name}, {method}", rows[-1])
     targets = {
-        "within 1 mm on simulated people": max(row["error_mm"] for row in known) < 1,
-        "within 1.5 mm of ANTs on the real scan": max(row["error_mm"] for row in unknown) < 1.5,
+        "within 1 mm on simulated people": max(column(known, "error_mm")) < 1,
+        "within 1.5 mm of ANTs on the real scan": max(column(unknown, "error_mm")) < 1.5,
     }
     figures = {"ants": peers.ants_version(), "simulated": known, "real": unknown, "rows": rows}
     conclude("images", figures, targets, record)

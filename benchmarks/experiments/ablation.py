@@ -3,6 +3,10 @@
 A run's name ends in its seed. The run escnn-0 needs the environment of `make escnn`.
 """
 
+from benchmarks.common import pairs, peers
+from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
+from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
+from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
@@ -15,21 +19,19 @@ from unittest import mock
 
 import numpy as np
 import torch
-from harness import PROFILE
-from study import Study, Tables, varied
 from torch import Tensor
 
 import dwigeom
 from dwigeom import datasets, geometry, tasks
-from dwigeom.models.local import Samples
+from dwigeom.models.voxelwise import Samples
 from dwigeom.models.segmentation import baselines
 from dwigeom.tasks.devices import choose_device
-from dwigeom.training.windows import with_answers
+from dwigeom.tasks.learning.voxelwise import SegmentationTask
 
 SEEDS, BVALS = (0, 1, 2), (1000, 2000, 3000)
-OWN = {"interpolate": False}
-# Each method is a recipe's name, and changes to its model.
-SMALL = {
+OWN: Row = {"interpolate": False}
+Methods = dict[str, tuple[str, Row]]  # each has a recipe's name, and changes to its model
+SMALL: Methods = {
     **{f"{kind}-small": (f"{kind}-small", {}) for kind in ("so3", "decoupled", "se3-part", "se3")},
     "cnn-small": ("cnn-small", {}),
     "cnn-small-own": ("cnn-small", OWN),
@@ -37,16 +39,16 @@ SMALL = {
     "rotated-cnn-own": ("rotated-cnn", OWN),
     "rotated-cnn-12-own": ("rotated-cnn", OWN | {"kernels": "vertex"}),
 }
-LARGE = {
+LARGE: Methods = {
     **{f"{kind}-large": (f"{kind}-large", {}) for kind in ("so3", "decoupled", "se3-part", "se3")},
     "cnn-large": ("cnn-large", {}),
     "cnn-large-own": ("cnn-large", OWN),
     "cnn-large-own-uncentred": ("cnn-large", OWN),
     "escnn": ("escnn", {}),
 }
-LONG = {f"cnn-{size}-own-long": (f"cnn-{size}", OWN) for size in ("small", "large")}
+LONG: Methods = {f"cnn-{size}-own-long": (f"cnn-{size}", OWN) for size in ("small", "large")}
 LONGER = 10  # times the steps of the others
-ONE_VOXEL = {  # those of Table 4.1, and the other rival of Table 5.3
+ONE_VOXEL: Methods = {  # those of Table 4.1, and the spherical CNN of Table 5.3
     "bundle": ("bundle", {}),
     "bundle-hidden": ("bundle", {"hidden": (30,)}),
     "linear": ("mlp", {"hidden": ()}),
@@ -75,23 +77,22 @@ def recipe_of(
         voxels = (int(cut),) * 4
     data = {"seed": seed, "train": scans or base.data.train, "voxels": voxels}
     epochs = base.training.epochs * (LONGER if method in LONG else 1)
-    return tasks.load_recipe(
-        varied(base, changes | {"bvals": (b,)}, data, seed=seed, epochs=epochs)
-    )
+    model, training = changes | {"bvals": (b,)}, {"seed": seed, "epochs": epochs}
+    return tasks.load_recipe(base.changed(model=model, data=data, training=training))
 
 
-def test_subject(b: int, scans: int, number: int) -> datasets.Subject | None:
+def held_out_subject(b: int, scans: int, number: int) -> datasets.Subject | None:
     """All runs are judged on the same scans: those that even a run on so many has not seen."""
     cohort = tasks.open_cohort(recipe_of("bundle", b=b, scans=scans))
     return cohort[cohort.test[number]] if number < len(cohort.test) else None
 
 
-remembered = cache(test_subject) if PROFILE == "quick" else test_subject
+cached_subject = cache(held_out_subject) if PROFILE == "quick" else held_out_subject
 
 
-def test_subjects(b: int, scans: int) -> Iterator[datasets.Subject]:
+def held_out_subjects(b: int, scans: int) -> Iterator[datasets.Subject]:
     number = 0
-    while subject := remembered(b, scans, number):
+    while subject := cached_subject(b, scans, number):
         yield subject
         number += 1
 
@@ -122,35 +123,35 @@ def predict(model: Any, scan: dwigeom.Scan, wanted: Tensor, turn: str, seed: int
     if turn == "none":
         return model.predict(samples, wanted)
     numbers = wanted * (2 + 7 * seed % 23) if turn == "scan" else blocks(wanted, seed)
-    rotations, out = geometry.cube_group(device=wanted.device), 0
+    rotations, out = geometry.cube_group(device=wanted.device), samples.values.new_zeros(())
     for number in numbers[wanted].unique():
         rotation, same = rotations[number - 1], rotations[0]
         of_voxels = same if turn == "signal" else rotation
         matrix = reading(model, tables, same if turn == "voxels" else rotation)
-        rows, part = (
+        index, part = (
             geometry.rotate_volume(volume.double(), of_voxels.double()).round().long()
-            for volume in (samples.rows, numbers == number)
+            for volume in (samples.index, numbers == number)
         )
-        found = model.predict(Samples(rows, samples.values, matrix), part > 0)
+        found = model.predict(Samples(index, samples.values, matrix), part > 0)
         out = out + geometry.rotate_volume(found, of_voxels.T)
     return out
 
 
-def scores(probabilities: Tensor, labels: Tensor) -> dict[str, float]:
+def scores(probabilities: Tensor, labels: Tensor) -> Row:
     right = (probabilities.argmax(-1) + 1 == labels)[labels > 0]
-    row = {"accuracy": float(right.float().mean())}
+    row: Row = {"accuracy": float(right.float().mean())}
     for name, own in tasks.score_segmentation(probabilities, labels).items():
         row |= {f"{key} {name}": own[key] for key in ("dice", "accuracy")}
     return row
 
 
 def scored(trained: tasks.Run, method: str, cut: str, turns: list[str], most: int) -> Tables:
-    """Return a row for each way of turning. `most` is the most scans that any rival learnt from."""
+    """Return a row for each way of turning. `most` is the most scans that any method learnt from."""
     recipe = trained.model.provenance["recipe"]
     model, b = trained.model.to(device := choose_device(None)), int(recipe["model"]["bvals"][0])
     found: dict[str, list] = {turn: [] for turn in turns}
-    for number, subject in enumerate(test_subjects(b, most)):
-        scan, labels = with_answers(model, subject)
+    for number, subject in enumerate(held_out_subjects(b, most)):
+        scan, labels = SegmentationTask.with_target(model, subject)
         for turn in turns:
             probabilities = predict(model, scan, labels.to(device) > 0, turn, number)
             found[turn].append(scores(probabilities.cpu(), labels))
@@ -161,16 +162,16 @@ def scored(trained: tasks.Run, method: str, cut: str, turns: list[str], most: in
         "voxels": cut,
         "seed": recipe["training"]["seed"],
         "steps": trained.log[-1]["step"],
-        "weights": sum(weight.numel() for weight in model.parameters()),
+        "weights": count_weights(model),
     }
     rows = [
-        facts | {"turn": turn} | {key: mean(row[key] for row in own) for key in own[0]}
+        facts | {"turn": turn} | {key: mean(column(own, key)) for key in own[0]}
         for turn, own in found.items()
     ]
     return {"rows": rows}
 
 
-def start(method: str, seed: int, folder: Path, b: int = 1000, scans: int = 1, cut: str = "all"):
+def start(method: str, seed: int, folder: Path, b: int = 1000, scans: int = 1, cut: str = "all") -> Tables:
     # Without our own start, a convolution keeps the weights that torch draws for it.
     uncentred = mock.patch.object(baselines, "start_near_the_middle")
     with uncentred if "uncentred" in method else nullcontext():
@@ -195,7 +196,7 @@ def main() -> None:
             jobs[f"{method}-ten-scans-{seed}"] = partial(start, method, seed, scans=10)
         for cut, b in (*product(THINNED, BVALS), *product(map(str, FEWEST), BVALS[:1])):
             jobs[f"bundle-b{b}-{cut}-{seed}"] = partial(start, "bundle", seed, b=b, cut=cut)
-    study.do({name: jobs[name] for name in study.choose(jobs)})
+    study.do(study.choose(jobs))
     study.conclude({})
 
 

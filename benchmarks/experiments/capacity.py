@@ -3,18 +3,21 @@
 The validation people choose what ships. The test people are scored for the book alone.
 """
 
+from benchmarks.common import pairs, peers
+from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
+from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
+from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
 import time
 from functools import partial
 from pathlib import Path
 
-import pairs
-from study import Study, Tables, varied
 
 import dwigeom
 from dwigeom import models, tasks
 
 SHORT = {"epochs": 14, "freeze_norms": 4, "validate_every": 7}  # a third: 15 directions are dear
-VARIANTS = {  # a shipped model, and what changes in its options and in its training
+# A shipped model, and what changes in its options and in its training.
+VARIANTS: dict[str, tuple[str, Row, Row]] = {
     "steerable-15-directions": ("steerable", {"directions": 15}, SHORT),
     "steerable-6-directions": ("steerable", {"directions": 6}, SHORT),
     "steerable-6-longer": ("steerable", {"directions": 6}, {}),
@@ -28,7 +31,7 @@ SCORES = ("dice", "deep_dice", "angle", "sdlogj")
 
 def trained(name: str, options: dict, training: dict, folder: Path) -> models.Network:
     """Train a variant, unless it is the one that ships."""
-    recipe = varied(tasks.load_recipe(f"{name}-shipped"), options, **training)
+    recipe = tasks.load_recipe(f"{name}-shipped").changed(model=options, training=training)
     shipped = models.load(name)
     if not training and shipped.options == recipe.build().options:
         return shipped
@@ -37,14 +40,13 @@ def trained(name: str, options: dict, training: dict, folder: Path) -> models.Ne
 
 def scored(name: str, options: dict, training: dict, folder: Path) -> Tables:
     model, rows = trained(name, options, training, folder), []
-    weights = sum(parameter.numel() for parameter in model.parameters())
     for split in ("validation", "test"):
         for pair in pairs.between_people(split):
             start = time.process_time()
             result = dwigeom.register(
                 pair.moving.scan, pair.fixed.scan, model=model, allow_doubtful=True
             )
-            cost = {"weights": weights, "core_seconds": time.process_time() - start}
+            cost = {"weights": count_weights(model), "core_seconds": time.process_time() - start}
             scores = pair.scores(result.deformation)
             row = {"split": split, "fixed": pair.names[0]}
             rows.append(row | {key: scores[key] for key in SCORES} | cost)
@@ -53,7 +55,7 @@ def scored(name: str, options: dict, training: dict, folder: Path) -> Tables:
 
 def main() -> None:
     study = Study("capacity", __doc__)
-    study.do({run: partial(scored, *VARIANTS[run]) for run in study.choose(VARIANTS)})
+    study.do(study.choose({run: partial(scored, *variant) for run, variant in VARIANTS.items()}))
     study.conclude({})
 
 

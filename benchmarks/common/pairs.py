@@ -1,21 +1,28 @@
-"""Pairs of subjects to register, and all the scores that a pair allows."""
+"""The real scans, pairs of subjects to register, and all the scores that a pair allows."""
 
 import os
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from real_pairs import PAIRS, load_pair
-
+from benchmarks.common.harness import Row
 from dwigeom import tasks
 from dwigeom.datasets import Subject
-from dwigeom.datasets.simulation.cohorts import people_cohort
+from dwigeom.datasets.real import sample_folder
+from dwigeom.datasets.simulation.cohorts import Protocol, people_cohort
 from dwigeom.datasets.subject import moved
 from dwigeom.geometry import random_rotations, rigid_motion
-from dwigeom.io import load, load_image
+from dwigeom.io import Scan, load, load_image
 from dwigeom.warp import Deformation
 
-LABELLED = "philips-16dir"  # the real scan whose deep structures are known
+LABELLED = "philips-16dir"  # the real scan whose tissues and deep structures are known
+# Each pair is fixed, moving. The sample is a different person from all the others.
+TWO_PEOPLE = (("sample", "philips-32dir"), ("sample", "philips-16dir"), ("sample", "xa30-ap"))
+ONE_PERSON = (
+    ("canon61-ortho", "canon61-headturn"),
+    ("prisma-ortho", "prisma-2axis"),
+    ("xa30-ap", "xa30-pa"),
+)
 
 
 class Pair(NamedTuple):
@@ -23,7 +30,7 @@ class Pair(NamedTuple):
     fixed: Subject
     moving: Subject
 
-    def scores(self, deformation: Deformation) -> dict[str, float | None]:
+    def scores(self, deformation: Deformation) -> Row:
         subjects = self.moving, self.fixed, deformation
         scores = tasks.score_registration(*subjects) | tasks.score_anatomy(*subjects)
         return {key: value for key, value in scores.items() if value is not None}
@@ -35,10 +42,30 @@ def real_scans() -> Path:
     return Path(folder)
 
 
+def real_folder(name: str) -> Path:
+    return sample_folder() if name == "sample" else real_scans() / name
+
+
+def real_scan(name: str) -> Scan:
+    return load(real_folder(name) / "dwi.nii.gz", mask=real_folder(name) / "mask.nii.gz")
+
+
+@cache
+def labelled() -> Subject:
+    tissue, structures = (
+        load_image(real_folder(LABELLED) / f"{name}.nii.gz")[0] for name in ("tissue", "structures")
+    )
+    return Subject(real_scan(LABELLED), "real", tissue=tissue, structures=structures)
+
+
+def real(names: tuple[tuple[str, str], ...] = TWO_PEOPLE + ONE_PERSON) -> list[Pair]:
+    return [Pair(pair, *(Subject(real_scan(name), "real") for name in pair)) for pair in names]
+
+
 @cache
 def between_people(split: str = "test") -> list[Pair]:
     """Pair each of the "validation" or "test" people with the one before, in a ring."""
-    cohort = people_cohort(train=1, validation=3, test=4)
+    cohort = people_cohort((1, 3, 4), 0, Protocol())
     names = getattr(cohort, split)
     people = {name: cohort[name] for name in names}
     ring = zip(names, [names[-1], *names[:-1]], strict=True)
@@ -57,15 +84,4 @@ def turned() -> list[Pair]:
 
 def real_to_people() -> list[Pair]:
     """Put the labelled real scan in the place of each test pair's moving subject."""
-    folder = real_scans() / LABELLED
-    scan = load(folder / "dwi.nii.gz", mask=folder / "mask.nii.gz")
-    subject = Subject(scan, "real", structures=load_image(folder / "structures.nii.gz")[0])
-    return [Pair((pair.names[0], LABELLED), pair.fixed, subject) for pair in between_people()]
-
-
-def real(*, one_person: bool) -> list[Pair]:
-    return [
-        Pair(names, *(Subject(scan, "real") for scan in load_pair(names, real_scans())[1]))
-        for names in PAIRS
-        if (names[0] != "sample") == one_person
-    ]
+    return [Pair((pair.names[0], LABELLED), pair.fixed, labelled()) for pair in between_people()]

@@ -1,5 +1,13 @@
 """Time and memory of preparing and of registering scans of HCP's true size. Needs 14 GB of disk."""
 
+from benchmarks.common import pairs, peers
+from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
+from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
+from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
+import torch
+import dwigeom
+from dwigeom import datasets, tasks
+from dwigeom.geometry import Grid, rigid_motion, rotation_matrix
 import os
 import shutil
 import sys
@@ -7,15 +15,11 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from harness import conclude, measure, options, released
 
 SHAPE, SHELLS, B0_VOLUMES = (145, 174, 145), {1000: 90, 2000: 90, 3000: 90}, 18
 
 
 def write(folder: str) -> None:
-    from dwigeom import datasets
-    from dwigeom.geometry import Grid
-
     bvals, bvecs = datasets.gradient_table(SHELLS)
     bvals, bvecs = np.pad(bvals, (B0_VOLUMES - 1, 0)), np.pad(bvecs, ((B0_VOLUMES - 1, 0), (0, 0)))
     affine = np.array([[-1.25, 0, 0, 90], [0, 1.25, 0, -126], [0, 0, 1.25, -72], [0, 0, 0, 1]])
@@ -26,42 +30,30 @@ def write(folder: str) -> None:
 
 def prepare(folder: str) -> None:
     """Prepare the reference, then align and prepare a second subject, as the full recipe does."""
-    import torch
-
-    from dwigeom import datasets, tasks
-    from dwigeom.training.prepared import Prepared
-
-    recipe, cohort = tasks.load_recipe("voxelmorph-full"), datasets.folder_cohort(folder)
-    prepared = Prepared(cohort, recipe.model["voxel_size"], recipe.data.shape, torch.device("cpu"))
-    recipe.build().features(prepared["101"])
+    task = tasks.open_task("voxelmorph-full", data=datasets.folder_cohort(folder))
+    task.cache("101")
 
 
 def move(folder: str) -> None:
-    import torch
-
-    import dwigeom
-    from dwigeom.geometry import rigid_motion, rotation_matrix
-
     motion = rigid_motion(rotation_matrix(torch.tensor([0.1, 0, 0.2])), torch.tensor([3.0, -5, 2]))
     dwigeom.load(f"{folder}/data.nii.gz").moved(motion).save(f"{folder}/moved.nii")
 
 
 def main() -> None:
-    chosen = options(__doc__, steps=[write, prepare, move])
-
+    chosen = command_line(__doc__).parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder, cache = Path(name) / "hcp", Path(name) / "cache"
         os.environ["DWIGEOM_CACHE"] = str(cache)
-        measure(sys.executable, __file__, "--step", "write", folder)
-        cost = measure(sys.executable, __file__, "--step", "prepare", folder)
+        measure(*as_command(write, folder))
+        cost = measure(*as_command(prepare, folder))
         fixed, moving = (folder / name / "T1w/Diffusion" for name in ("100", "101"))
-        measure(sys.executable, __file__, "--step", "move", moving)
+        measure(*as_command(move, moving))
         scans = (moving / "moved.nii", fixed / "data.nii.gz", "-o", out := Path(name) / "out")
-        command = (sys.executable, "-P", "-m", "dwigeom", "register", *scans)
+        command = (*DWIGEOM, "register", *scans)
         pair = measure(*command)
         shutil.rmtree(out)  # so that neither run pays for replacing 4 GB
         with released() as old:
-            before = measure("env", f"PYTHONPATH={old}", *command)
+            before = measure(*old, *command)
         kept = max(path.stat().st_size for path in cache.rglob("*.npz"))
     scan_gb = 4 * np.prod(SHAPE) * (sum(SHELLS.values()) + B0_VOLUMES) / 1e9
     figures = {

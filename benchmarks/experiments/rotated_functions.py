@@ -1,14 +1,17 @@
 """Table 5.2 of Liu's thesis: telling apart randomly rotated functions on the sphere."""
 
+from benchmarks.common import pairs, peers
+from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
+from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
+from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
 from itertools import product
 from statistics import mean
 
 import torch
-from harness import conclude, options, show
 
 from dwigeom import geometry, models
 
-MODELS = {"bundle": {}, "mlp": {}, "s2cnn": {"bandwidths": [7, 4]}}
+MODELS: dict[str, Row] = {"bundle": {}, "mlp": {}, "s2cnn": {"bandwidths": [7, 4]}}
 TRAIN, TEST, EPOCHS, BATCH = 50, 1000, 200, 20  # the first two are for each class
 # The spread of the input. At 1, `bundle` learns its training set by heart.
 # Its spread is tuned, and those of the other two are not.
@@ -37,7 +40,7 @@ def accuracy(name: str, classes: int, seed: int, epochs: int = EPOCHS, tests: in
 
 
 def main() -> None:
-    chosen = options(__doc__)
+    chosen = command_line(__doc__).parse_args()
     rows, targets = [], {}
     for name, classes in product(MODELS, (2, 4, 6)):
         scores = [accuracy(name, classes, seed) for seed in range(5)]

@@ -4,6 +4,12 @@ A run's name is TASK-KIND-PEOPLE-SEED, as in fibres-equivariant-1-0. With DWIGEO
 uses HCP, whose turned heads are interpolated.
 """
 
+from benchmarks.common import pairs, peers
+from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
+from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
+from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
+from benchmarks.common.study import Job
+from dwigeom.tasks.devices import choose_device
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache, partial
@@ -14,17 +20,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from harness import PROFILE, dice
-from study import Job, Study, Tables, varied
 from torch import Tensor
 
 import dwigeom
 from dwigeom import datasets, geometry, signal, tasks
-from dwigeom.datasets.cohort import rescanned
 from dwigeom.datasets.fibres import fibre_task
-from dwigeom.models.local import Samples
+from dwigeom.models.voxelwise import Samples
 from dwigeom.tasks.scores import mean_angle
-from dwigeom.training.windows import with_answers
+from dwigeom.tasks.learning.voxelwise import FibreRegression
 
 MODELS = {
     "tissue": {"plain": "tissue-cnn", "equivariant": "tissue-tensor-field"},
@@ -44,17 +47,17 @@ Place = tuple[str, str, int, int | None]
 def recipe_of(task: str, kind: str, people: int = 1, seed: int = 0) -> tasks.Recipe:
     base = tasks.load_recipe(MODELS[task].get(kind, MODELS[task]["plain"]))
     data = {"train": people, "seed": seed, "turned": kind == "augmented"}
-    return varied(base, data=data, seed=seed)
+    return base.changed(data=data, training={"seed": seed})
 
 
 @cache
-def cohort_of(task: str) -> datasets.Cohort:
-    """All runs are judged on the same scans."""
-    return tasks.open_cohort(recipe_of(task, "plain"))
+def task_of(task: str) -> Any:
+    """All runs are judged on the same scans, and all kinds of network have the same input."""
+    return tasks.open_task(recipe_of(task, "plain"))
 
 
 def places(task: str, split: str, angle: int | None, scans: int = 2) -> Iterator[Place]:
-    for number, name in enumerate(getattr(cohort_of(task), split) * scans):
+    for number, name in enumerate(getattr(task_of(task).cohort, split) * scans):
         yield split, name, 1000 + number, angle
 
 
@@ -68,14 +71,16 @@ def subject_at(task: str, place: Place) -> datasets.Subject:
     rotation = geometry.random_rotations(1, seed=number, dtype=torch.float64)[0]
     if angle is not None:  # about an axis that is itself random
         rotation = geometry.rotation_matrix(np.radians(angle) * rotation[0])
-    return rescanned(cohort_of(task), name, geometry.rigid_motion(rotation).numpy(), number)
+    return task_of(task).cohort.rescan(name, geometry.rigid_motion(rotation).numpy(), number)
+
+
+def with_target(task: str, place: Place) -> tuple[dwigeom.Scan, Tensor]:
+    return task_of(task).with_target(task_of(task).model, subject_at(task, place))
 
 
 def prepare(task: str, place: Place) -> tuple[Samples, Tensor]:
-    """Twins have the same input, so this serves both."""
-    model = recipe_of(task, "plain").build()
-    scan, answers = with_answers(model, subject_at(task, place))
-    return model.features(scan), answers
+    scan, target = with_target(task, place)
+    return task_of(task).model.features(scan), target
 
 
 prepared = cache(prepare) if PROFILE == "quick" else prepare  # HCP's scans would fill the memory
@@ -83,24 +88,23 @@ prepared = cache(prepare) if PROFILE == "quick" else prepare  # HCP's scans woul
 
 def score(task: str, model: Any, where: Iterable[Place]) -> float:
     """Return the mean Dice of the four tissues, or the mean angle in degrees."""
-    like, scores = next(model.parameters()), []
+    like, scores = model.like, []
     for place in where:
-        samples, answers = prepared(task, place)
+        samples, target = prepared(task, place)
         samples = Samples(*(part.to(like.device) for part in vars(samples).values()))
-        known = answers > 0 if task == "tissue" else answers.any(-1)
+        known = target > 0 if task == "tissue" else target.any(-1)
         found = model.predict(samples, known.to(like.device)).cpu()
         if task == "tissue":
-            labels = (found.argmax(-1) + 1) * known
-            scores.append(dice(labels.numpy(), answers.numpy(), (1, 2, 3, 4)))
+            scores.append(mean(column(tasks.score_segmentation(found, target).values(), "dice")))
         else:
-            scores.append(mean_angle(found, answers))
+            scores.append(mean_angle(found, target))
     return mean(scores)
 
 
 def judge(task: str, kind: str, recipe: tasks.Recipe, split: str, folder: Path) -> tuple[Any, list]:
     """Train, and return the network with its rows for upright and for turned heads."""
     run = dwigeom.train(recipe, folder)
-    model = run.model.to("cuda" if torch.cuda.is_available() else "cpu")
+    model = run.model.to(choose_device(None))
     facts = {
         "task": task,
         "kind": kind,
@@ -109,7 +113,7 @@ def judge(task: str, kind: str, recipe: tasks.Recipe, split: str, folder: Path) 
         "seed": recipe.training.seed,
         "rate": recipe.training.learning_rate,
         "steps": run.log[-1]["step"],
-        "weights": sum(weight.numel() for weight in model.parameters()),
+        "weights": count_weights(model),
         "seconds": run.log[-1]["seconds"],
     }
     return model, [
@@ -119,19 +123,19 @@ def judge(task: str, kind: str, recipe: tasks.Recipe, split: str, folder: Path) 
 
 
 def search(task: str, kind: str, rate: float, folder: Path) -> Tables:
-    recipe = varied(recipe_of(task, kind, 3), learning_rate=rate)
+    recipe = recipe_of(task, kind, 3).changed(training={"learning_rate": rate})
     return {"search": judge(task, kind, recipe, "validation", folder)[1]}
 
 
 def best_rate(tables: Tables, task: str, kind: str) -> float:
     """Upright and turned validation scans count alike."""
-    own = [row for row in tables["search"] if (row["task"], row["kind"]) == (task, kind)]
+    scores = partial(column, tables["search"], "score", task=task, kind=kind)
     best = max if task == "tissue" else min
-    return best(RATES, key=lambda rate: mean(row["score"] for row in own if row["rate"] == rate))
+    return best(RATES, key=lambda rate: mean(scores(rate=rate)))
 
 
 def main_run(task: str, kind: str, people: int, seed: int, rate: float, folder: Path) -> Tables:
-    recipe = varied(recipe_of(task, kind, people, seed), learning_rate=rate)
+    recipe = recipe_of(task, kind, people, seed).changed(training={"learning_rate": rate})
     model, rows = judge(task, kind, recipe, "test", folder)
     facts = {key: rows[0][key] for key in ("task", "kind", "people", "seed")}
     tables: Tables = {"rows": rows}
@@ -151,19 +155,19 @@ def main_run(task: str, kind: str, people: int, seed: int, rate: float, folder: 
 def budget_run(task: str, kind: str, share: float, rate: float, folder: Path) -> Tables:
     base = recipe_of(task, kind, max(PEOPLE))
     examples = round(share * base.training.epochs * base.training.examples)
-    recipe = varied(base, learning_rate=rate, epochs=1, examples=examples)
+    recipe = base.changed(training={"learning_rate": rate, "epochs": 1, "examples": examples})
     return {"budgets": judge(task, kind, recipe, "test", folder)[1]}
 
 
 def fit_angles(where: Iterable[Place]) -> dict[float, float]:
     """Score a tensor fit after each of `BLURS`, on the very voxels that the networks get."""
-    model, angles = recipe_of("fibres", "plain").build(), []
+    angles = []
     for place in where:
-        scan, answers = with_answers(model, subject_at("fibres", place))
-        grid, known = geometry.Grid(scan.data.shape, scan.affine), answers.any(-1)
+        scan, target = with_target("fibres", place)
+        grid, known = geometry.Grid.of(scan), target.any(-1)
         blurred = (signal.smooth(torch.tensor(scan.data), grid, blur).numpy() for blur in BLURS)
         fits = (signal.fit_tensors(replace(scan, data=data))[known] for data in blurred)
-        angles.append([mean_angle(signal.principal_direction(x), answers[known]) for x in fits])
+        angles.append([mean_angle(signal.principal_direction(x), target[known]) for x in fits])
     return dict(zip(BLURS, np.mean(angles, 0).tolist(), strict=True))
 
 
@@ -183,7 +187,7 @@ def tensor_fits(_: Path) -> Tables:
 
 def main() -> None:
     study = Study("symmetry", __doc__)
-    searches, waiting = dict[str, Job](), {}  # the others wait for their learning rate
+    searches, waiting = dict[str, partial](), {}  # the others wait for their learning rate
     for task, kind in product(MODELS, KINDS):
         for rate in RATES:
             searches[f"{task}-{kind}-rate-{rate}"] = partial(search, task, kind, rate)
@@ -193,7 +197,7 @@ def main() -> None:
             waiting[f"{task}-{kind}-budget-{share:g}"] = partial(budget_run, task, kind, share)
     first = searches | {"fibres-fits": tensor_fits}
 
-    chosen = study.choose([*first, *waiting])
+    chosen = study.choose(first | waiting)
     later = {name: waiting[name] for name in chosen if name in waiting}
     searched = {row["run"] for row in study.tables.get("search", [])}
     needed = {job.args[:2] for job in later.values()}

@@ -1,4 +1,7 @@
-"""What the benchmarks share: their options, timing a whole process, and recording a result."""
+"""A benchmark's options, the timing of a call or of a whole process, and the record of a result.
+
+It imports no torch, which the processes of other programs must not pay for.
+"""
 
 import argparse
 import io
@@ -8,24 +11,23 @@ import platform
 import subprocess
 import sys
 import tempfile
+import time
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import date
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from dwigeom.io.atomic import atomic
 
-RESULTS = Path(__file__).parents[1] / "dwigeom" / "recorded"
-RUNS = Path(os.environ.get("DWIGEOM_RUNS", "runs"))
-PROFILE = os.environ.get("DWIGEOM_PROFILE") or "quick"
+Row = dict[str, Any]
+ROOT = Path(__file__).resolve().parents[2]
+RESULTS = ROOT / "dwigeom" / "recorded"
 RELEASE = "f6005a8"  # the commit that speed is measured against
-# FreeSurfer's lateral ventricles, brain stem, four nuclei, hippocampus and amygdala.
-DEEP = (4, 43, 16, 10, 49, 11, 50, 12, 51, 13, 52, 17, 53, 18, 54)
+PYTHON = (sys.executable, "-P")  # with -P, PYTHONPATH can put the release before this checkout
+DWIGEOM = (*PYTHON, "-m", "dwigeom")
 # A child's peak memory starts at its parent's, so a small process stands between the two.
 _METER = """
 import resource, subprocess, sys, time
@@ -36,24 +38,22 @@ sys.exit(status)
 """
 
 
-def options(
-    summary: str, *, scans: bool = False, names: bool = False, steps: Sequence[Callable] = ()
-) -> argparse.Namespace:
-    """Parse the command line. `--step NAME WORDS` runs one of `steps` alone, to be measured."""
-    parser = argparse.ArgumentParser(description=summary)
+def command_line(summary: str | None, *, names: str = "") -> argparse.ArgumentParser:
+    """Return a parser that knows `--record`, and any `names`, of which that is the help."""
+    formatter = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(description=summary, formatter_class=formatter)
     parser.add_argument("--record", action="store_true", help="update dwigeom/recorded")
-    parser.add_argument("--step", nargs="+", help=argparse.SUPPRESS)
-    if scans:
-        parser.add_argument("--scans", type=Path, default=os.environ.get("DWIGEOM_TEST_SCANS"))
     if names:
-        parser.add_argument("names", nargs="*", help="do and record only these runs")
-    found = parser.parse_args()
-    if found.step:
-        {step.__name__: step for step in steps}[found.step[0]](*found.step[1:])
-        sys.exit()
-    if scans and found.scans is None:
-        parser.error("give --scans, or set DWIGEOM_TEST_SCANS")
-    return found
+        parser.add_argument("names", nargs="*", help=names)
+    return parser
+
+
+def as_command(function: Callable[..., Any], *words: object) -> list[str]:
+    """Return the command that calls a benchmark's `function` with `words`, as strings."""
+    module = sys.modules[function.__module__].__spec__  # it knows the true name of `__main__`
+    assert module is not None, "run this with python -m"
+    imports = f"import sys; sys.path.append({str(ROOT)!r}); import {module.name} as module"
+    return [*PYTHON, "-c", f"{imports}; module.{function.__name__}(*sys.argv[1:])", *map(str, words)]
 
 
 def measure(*command: object, status: int = 0) -> dict[str, float]:
@@ -64,6 +64,26 @@ def measure(*command: object, status: int = 0) -> dict[str, float]:
         raise SystemExit(f"{' '.join(words[3:])} failed:\n{done.stderr}")
     seconds, peak = map(float, done.stdout.split())
     return {"seconds": seconds, "peak_gb": peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)}
+
+
+def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    """Return the seconds of one call, with all that it left a GPU to do, and its result."""
+    import torch
+
+    wait = torch.cuda.synchronize if torch.cuda.is_available() else torch.cpu.synchronize
+    wait()
+    start, result = time.perf_counter(), function(*arguments)
+    wait()
+    return time.perf_counter() - start, result
+
+
+@contextmanager
+def released() -> Iterator[tuple[str, str]]:
+    """Yield the words that make a command use dwigeom as it was at `RELEASE`. Needs a git clone."""
+    command = ["git", "-C", str(ROOT), "archive", "--format=zip", RELEASE, "dwigeom"]
+    with tempfile.TemporaryDirectory() as folder:
+        zipfile.ZipFile(io.BytesIO(subprocess.check_output(command))).extractall(folder)
+        yield "env", f"PYTHONPATH={folder}"
 
 
 def machine() -> str:
@@ -78,6 +98,11 @@ def machine() -> str:
     return f"{os.cpu_count()} cores of {names[0] if names else platform.processor()}"
 
 
+def show(label: str, row: Row) -> None:
+    figures = (f"{key} {value:.3f}" for key, value in row.items() if isinstance(value, float))
+    print(f"{label:<45} {'  '.join(figures)}", flush=True)
+
+
 def write_json(path: Path, value: Any, decimals: int | None = None) -> None:
     if decimals:
         value = json.loads(json.dumps(value), parse_float=lambda text: round(float(text), decimals))
@@ -85,7 +110,7 @@ def write_json(path: Path, value: Any, decimals: int | None = None) -> None:
         scratch.write_text(json.dumps(value, indent=1) + "\n")
 
 
-def conclude(name: str, figures: dict[str, Any], targets: dict[str, bool], record: bool) -> None:
+def conclude(name: str, figures: Row, targets: dict[str, bool], record: bool) -> None:
     """Print the targets, write dwigeom/recorded/NAME.json if asked, and exit with 1 on a miss."""
     for target, met in targets.items():
         print(f"{'met   ' if met else 'MISSED'}  {target}")
@@ -99,30 +124,3 @@ def conclude(name: str, figures: dict[str, Any], targets: dict[str, bool], recor
         }
         write_json(RESULTS / f"{name}.json", run, decimals=4)
     sys.exit(not all(targets.values()))
-
-
-def kept(path: Path, compute: Callable[[], Any]) -> Any:
-    """Return the JSON in `path`, computing it first if need be. That lets a long study resume."""
-    if not path.exists():
-        write_json(path, compute())
-    return json.loads(path.read_text())
-
-
-def show(label: str, row: dict[str, Any]) -> None:
-    figures = (f"{key} {value:.3f}" for key, value in row.items() if isinstance(value, float))
-    print(f"{label:<45} {'  '.join(figures)}", flush=True)
-
-
-def dice(ours: np.ndarray, theirs: np.ndarray, labels: Sequence[int] = DEEP) -> float:
-    """Return the mean Dice of those `labels` that `theirs` has."""
-    pairs = ((ours == label, theirs == label) for label in labels)
-    return float(np.mean([2 * (a & b).sum() / (a.sum() + b.sum()) for a, b in pairs if b.any()]))
-
-
-@contextmanager
-def released() -> Iterator[Path]:
-    """Yield a folder that holds the package as it was at `RELEASE`. It needs a git clone."""
-    command = ["git", "-C", str(RESULTS.parents[1]), "archive", "--format=zip", RELEASE, "dwigeom"]
-    with tempfile.TemporaryDirectory() as folder:
-        zipfile.ZipFile(io.BytesIO(subprocess.check_output(command))).extractall(folder)
-        yield Path(folder)
