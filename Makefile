@@ -6,9 +6,11 @@ PEERS := .venv-peers
 PYTEST := -m pytest -n auto --maxprocesses 4 --dist loadfile
 THREADS := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive
 TORCHRUN = OMP_NUM_THREADS=1 $(BIN)/torchrun --nproc-per-node $(PROCESSES) --master-addr 127.0.0.1
-BENCHMARKS := real_pairs known_warps template own_files scaling hcp_size segmentation people unets \
-	manifold_convolution estimates steerable_cost tensor_field_cost \
-	rotated_functions lesions symmetry capacity
+BENCHMARKS := \
+	$(addprefix speed.,real_pairs template scaling hcp_size manifold_convolution estimates \
+		steerable_cost tensor_field_cost) \
+	$(addprefix experiments.,known_warps own_files segmentation people unets rotated_functions \
+		lesions symmetry capacity)
 
 # The chapters read the runs of `make reproduce`, and keep their own unless they are quick to redo.
 ifneq ($(DWIGEOM_RUNS)$(wildcard runs)$(filter-out quick,$(DWIGEOM_PROFILE)),)
@@ -25,7 +27,7 @@ book: $(READY)
 # One paper's tables. LIST=1 names the runs that are left, and ONLY='NAME …' does just those.
 reproduce: $(READY)
 	$(if $(PAPER),,$(error Name the paper: make reproduce PAPER=steerable, manifold, group or tensor_field))
-	@set -f; $(BIN)/python benchmarks/reproduce.py $(PAPER) $(ONLY) $(if $(LIST),--list)
+	@set -f; $(BIN)/python -m benchmarks.reproduce $(PAPER) $(ONLY) $(if $(LIST),--list)
 
 test: $(READY)
 	$(THREADS) $(BIN)/python $(PYTEST) -m 'not slow'
@@ -42,7 +44,7 @@ lint: $(READY)
 	$(BIN)/jupytext --quiet --to ipynb _build/lint/*.md
 	$(BIN)/ruff check _build/lint/*.ipynb
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/mypy dwigeom benchmarks
 	$(BIN)/lint-imports
 
 notebooks: $(READY)
@@ -56,8 +58,8 @@ classroom: slides
 	mkdir -p classroom && cp -R _build/html/. classroom/book
 	DWIGEOM_SOURCE=$$(basename _build/html/notebooks/*.whl) $(BIN)/python book/_ext/notebooks.py classroom
 	$(BIN)/python -m pip wheel --quiet --constraint constraints.txt --wheel-dir classroom/packages classroom/*.whl jupyterlab
-	DWIGEOM_CACHE=classroom/data $(BIN)/python -c 'from dwigeom.datasets import downloads, sample; \
-		sample(fallback=False); list(map(downloads.fetch, downloads.registry()))'
+	DWIGEOM_CACHE=classroom/data $(BIN)/python -c 'from dwigeom.datasets import downloads; \
+		list(map(downloads.fetch, downloads.registry()))'
 	cp book/practice/start.sh classroom
 
 lab: .venv/.lab notebooks
@@ -76,21 +78,21 @@ escnn: $(ESCNN)/.installed
 # A benchmark that misses a target is recorded all the same, and makes this fail at the end.
 benchmarks: $(READY) $(ESCNN)/.installed $(PEERS)/.installed
 	DWIGEOM_RECORD=1 $(MAKE) escnn
-	failed=; $(ESCNN)/bin/python benchmarks/ablation.py --record || failed=ablation; \
-	for name in networks images; do \
-		$(PEERS)/bin/python benchmarks/$$name.py --record || failed="$$failed $$name"; \
+	failed=; $(ESCNN)/bin/python -m benchmarks.experiments.ablation --record || failed=experiments.ablation; \
+	for name in experiments.networks experiments.images; do \
+		$(PEERS)/bin/python -m benchmarks.$$name --record || failed="$$failed $$name"; \
 	done; \
 	for name in $(BENCHMARKS); do \
-		$(BIN)/python benchmarks/$$name.py --record || failed="$$failed $$name"; \
+		$(BIN)/python -m benchmarks.$$name --record || failed="$$failed $$name"; \
 	done; test -z "$$failed" || { echo "Missed a target or failed: $$failed"; exit 1; }
 
 # Tries the kernels, the full recipes, register and segment on this GPU. Writes _build/gpu-check.md.
 gpu-check: $(READY)
-	$(BIN)/python benchmarks/gpu_check.py
+	$(BIN)/python -m benchmarks.gpu_check
 
 # Packs what the same check needs on a machine with no network. benchmarks/gpu_kit.py runs it there.
 gpu-kit: $(READY)
-	$(BIN)/python benchmarks/gpu_kit.py
+	$(BIN)/python -m benchmarks.gpu_kit
 
 # Trains one shipped network again, as in `make weights MODEL=voxelmorph`. It resumes if stopped.
 # PROCESSES=2 shares each batch between two processes, with one CPU thread each.

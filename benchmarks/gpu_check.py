@@ -5,17 +5,6 @@ ending the others. Results are written as they come, and a part that has passed 
 Without a GPU it runs on the CPU, with everything made small, and the page says so.
 """
 
-from benchmarks.common import pairs, peers
-from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
-from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
-from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
-from benchmarks.miniature import write_cohort
-from benchmarks.speed import manifold_convolution as bench
-from benchmarks.speed import torch_forms
-from dwigeom.training import caching
-from dwigeom.training.checkpoints import State
-from dwigeom.training.loop import Trainer, accelerate, make_optimiser
-import argparse
 import fcntl
 import json
 import math
@@ -32,20 +21,35 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from datetime import date
 from importlib.metadata import PackageNotFoundError, version
 from itertools import islice
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 from unittest.mock import patch
 
 import torch
 from torch.autograd import DeviceType
 
+from benchmarks.common.harness import (
+    RESULTS,
+    ROOT,
+    Row,
+    as_command,
+    command_line,
+    machine,
+    timed,
+    write_json,
+)
+from benchmarks.common.study import matching
+from benchmarks.miniature import write_cohort
+from benchmarks.speed import manifold_convolution as bench
+from benchmarks.speed import torch_forms
 from dwigeom import ops, tasks
 from dwigeom.io.atomic import atomic
-from dwigeom.tasks import estimation
+from dwigeom.training import caching
+from dwigeom.training.checkpoints import State
+from dwigeom.training.loop import Trainer, accelerate, make_optimiser
 
 HAS_GPU = torch.cuda.is_available()
 FIGURES = "figures: "  # starts the line in which a part hands over its results

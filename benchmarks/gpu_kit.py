@@ -14,7 +14,6 @@ import subprocess
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
-from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from unittest.mock import patch
@@ -24,8 +23,12 @@ import numpy as np
 ROOT = Path(__file__).resolve().parents[1]
 ARCHIVE, OPENED = ROOT / "gpu-kit" / "kit.tar.xz", ROOT / "_build" / "gpu-kit"
 PYTHON, PLATFORMS = "3.12", ("manylinux_2_28_x86_64", "manylinux2014_x86_64")
-LIBRARY = """dipy trx-python deepdiff orderly-set nibabel isal pynrrd plotly pooch platformdirs tomli-w
-    pydantic pydantic-core annotated-types typing-inspection typing-extensions charset-normalizer"""
+# Of the library's dependencies, those that come with what that machine must have, and the others.
+PRESENT = """torch filelock jinja2 numpy scipy numba llvmlite e3nn accelerate psutil safetensors
+    tqdm matplotlib pillow"""
+LIBRARY = """dipy trx-python deepdiff orderly-set nibabel isal pynrrd plotly pooch platformdirs
+    tomli-w pydantic pydantic-core annotated-types typing-inspection typing-extensions
+    charset-normalizer lazy-loader"""
 # The chapters show their results through IPython, which runs without its completer, jedi.
 CHAPTERS = """ipython ipython-pygments-lexers matplotlib-inline traitlets prompt-toolkit wcwidth
     stack-data asttokens executing pure-eval pexpect ptyprocess"""

@@ -4,15 +4,6 @@ Each run has the folder that its chapter uses, and leaves `scores.json` there fo
 papers' tables". A run that is done is skipped, and one that was stopped goes on.
 """
 
-from benchmarks.common import pairs, peers
-from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
-from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
-from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
-from benchmarks.common.study import NAMES
-from benchmarks.experiments import ablation, lesions, rotated_functions
-from benchmarks.speed import manifold_convolution
-from benchmarks.speed.torch_forms import unfold
-import argparse
 import csv
 import hashlib
 import json
@@ -31,12 +22,16 @@ from typing import Any, NamedTuple
 import torch
 
 import dwigeom
+from benchmarks.common.harness import RESULTS, Row, command_line, machine, show, write_json
+from benchmarks.common.study import NAMES, PROFILE, matching, parallel_map
+from benchmarks.experiments import ablation, lesions, rotated_functions
+from benchmarks.speed import manifold_convolution
+from benchmarks.speed.torch_forms import unfold
 from dwigeom import InputError, models, tasks, viz
 from dwigeom.cli.train import duration
 from dwigeom.datasets.downloads import cache_folder
-from dwigeom.tasks import estimation
-from dwigeom.tasks.learning.comparison import Comparison
 from dwigeom.tasks.devices import choose_device
+from dwigeom.tasks.learning.comparison import Comparison
 from dwigeom.training.checkpoints import LOG_FILE
 from dwigeom.training.profiles import shipped_recipes
 
@@ -264,7 +259,9 @@ def main() -> None:
     if left:
         announce(left)
         alone = len(left) == 1 or "OMP_NUM_THREADS" in os.environ
-        for name, rows in zip(left, parallel_map(do, left, left.values(), alone=alone), strict=True):
+        for name, rows in zip(
+            left, parallel_map(do, left, left.values(), alone=alone), strict=True
+        ):
             if isinstance(rows, str):
                 failed.append(f"{name}: {rows}")
                 print(f"FAILED {failed[-1]}", flush=True)

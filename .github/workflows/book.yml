@@ -20,6 +20,9 @@ jobs:
     steps:
       - uses: actions/checkout@v4
       - run: git config --global --add safe.directory "$PWD"
+      - uses: mamba-org/setup-micromamba@v2 # .ci/run fetches ANTs with it
+        with:
+          init-shell: none
       - run: .ci/run
       - uses: actions/upload-artifact@v4
         with:

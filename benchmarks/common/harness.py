@@ -53,7 +53,12 @@ def as_command(function: Callable[..., Any], *words: object) -> list[str]:
     module = sys.modules[function.__module__].__spec__  # it knows the true name of `__main__`
     assert module is not None, "run this with python -m"
     imports = f"import sys; sys.path.append({str(ROOT)!r}); import {module.name} as module"
-    return [*PYTHON, "-c", f"{imports}; module.{function.__name__}(*sys.argv[1:])", *map(str, words)]
+    return [
+        *PYTHON,
+        "-c",
+        f"{imports}; module.{function.__name__}(*sys.argv[1:])",
+        *map(str, words),
+    ]
 
 
 def measure(*command: object, status: int = 0) -> dict[str, float]:

@@ -17,7 +17,7 @@ def dice(ours: np.ndarray, theirs: np.ndarray) -> float:
     return float(2 * (ours & theirs).sum() / max(ours.sum() + theirs.sum(), 1))
 
 
-def label_dice(ours: np.ndarray, theirs: np.ndarray, labels: Iterable[int] = DEEP) -> float:
+def label_dice(ours: Any, theirs: Any, labels: Iterable[int] = DEEP) -> float:
     """Return the mean Dice of those `labels` that `theirs` has, by default the deep structures."""
     return fmean(dice(ours == n, theirs == n) for n in set(labels) if (theirs == n).any())
 

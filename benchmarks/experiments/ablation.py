@@ -3,10 +3,6 @@
 A run's name ends in its seed. The run escnn-0 needs the environment of `make escnn`.
 """
 
-from benchmarks.common import pairs, peers
-from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
-from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
-from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
@@ -22,9 +18,12 @@ import torch
 from torch import Tensor
 
 import dwigeom
+from benchmarks.common.harness import Row
+from benchmarks.common.scores import column, count_weights
+from benchmarks.common.study import PROFILE, Study, Tables
 from dwigeom import datasets, geometry, tasks
-from dwigeom.models.voxelwise import Samples
 from dwigeom.models.segmentation import baselines
+from dwigeom.models.voxelwise import Samples
 from dwigeom.tasks.devices import choose_device
 from dwigeom.tasks.learning.voxelwise import SegmentationTask
 
@@ -146,7 +145,7 @@ def scores(probabilities: Tensor, labels: Tensor) -> Row:
 
 
 def scored(trained: tasks.Run, method: str, cut: str, turns: list[str], most: int) -> Tables:
-    """Return a row for each way of turning. `most` is the most scans that any method learnt from."""
+    """Return a row for each way of turning. No method learnt from over `most` scans."""
     recipe = trained.model.provenance["recipe"]
     model, b = trained.model.to(device := choose_device(None)), int(recipe["model"]["bvals"][0])
     found: dict[str, list] = {turn: [] for turn in turns}
@@ -171,7 +170,9 @@ def scored(trained: tasks.Run, method: str, cut: str, turns: list[str], most: in
     return {"rows": rows}
 
 
-def start(method: str, seed: int, folder: Path, b: int = 1000, scans: int = 1, cut: str = "all") -> Tables:
+def start(
+    method: str, seed: int, folder: Path, b: int = 1000, scans: int = 1, cut: str = "all"
+) -> Tables:
     # Without our own start, a convolution keeps the weights that torch draws for it.
     uncentred = mock.patch.object(baselines, "start_near_the_middle")
     with uncentred if "uncentred" in method else nullcontext():

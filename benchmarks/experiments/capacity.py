@@ -3,16 +3,16 @@
 The validation people choose what ships. The test people are scored for the book alone.
 """
 
-from benchmarks.common import pairs, peers
-from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
-from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
-from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
 import time
 from functools import partial
 from pathlib import Path
-
+from typing import Any
 
 import dwigeom
+from benchmarks.common import pairs
+from benchmarks.common.harness import Row
+from benchmarks.common.scores import count_weights
+from benchmarks.common.study import Study, Tables
 from dwigeom import models, tasks
 
 SHORT = {"epochs": 14, "freeze_norms": 4, "validate_every": 7}  # a third: 15 directions are dear
@@ -29,7 +29,7 @@ VARIANTS: dict[str, tuple[str, Row, Row]] = {
 SCORES = ("dice", "deep_dice", "angle", "sdlogj")
 
 
-def trained(name: str, options: dict, training: dict, folder: Path) -> models.Network:
+def trained(name: str, options: dict, training: dict, folder: Path) -> Any:
     """Train a variant, unless it is the one that ships."""
     recipe = tasks.load_recipe(f"{name}-shipped").changed(model=options, training=training)
     shipped = models.load(name)

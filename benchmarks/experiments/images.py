@@ -3,13 +3,8 @@
 It needs ANTs, DWIGEOM_TEST_SCANS, and nilearn for its MNI T1.
 """
 
-from benchmarks.common import pairs, peers
-from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
-from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
-from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
 import shutil
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -19,13 +14,23 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 import dwigeom
+from benchmarks.common import pairs, peers
+from benchmarks.common.harness import (
+    DWIGEOM,
+    Row,
+    command_line,
+    conclude,
+    measure,
+    show,
+)
+from benchmarks.common.scores import column, label_dice, warp_labels
 from dwigeom import datasets, geometry, io, warp
 from dwigeom.datasets.downloads import fetch
 from dwigeom.datasets.simulation import atlas
 from dwigeom.datasets.simulation.people import TEST
 from dwigeom.tasks.learning.comparison import write_scan
 
-T1 = [0, 0.15, 0.75, 1, 0.55]  # outside, CSF, nuclei, white and grey
+T1 = np.array([0, 0.15, 0.75, 1, 0.55])  # outside, CSF, nuclei, white and grey
 POSES = 3
 
 
@@ -34,7 +39,7 @@ def synthetic_t1(index: int) -> io.Image:
     bvals, bvecs = datasets.gradient_table({1000: 6})
     person = datasets.person(index, voxel_size=1.5, bvals=bvals, bvecs=bvecs)
     depth = ndimage.distance_transform_edt(person.tissue == 0, 1.5)
-    values = np.take(T1, person.tissue) + 1.2 * (depth > 7) * (depth < 14)
+    values = T1[person.tissue] + 1.2 * (depth > 7) * (depth < 14)
     noise = np.random.default_rng(index).normal(0, 0.03, values.shape)
     return io.Image(abs(ndimage.gaussian_filter(values, 0.5) + noise), person.scan.affine)
 
@@ -101,7 +106,9 @@ def atlas_back(subject: datasets.Subject, template: Path, method: str) -> dict[s
 def main() -> None:
     record, real = command_line(__doc__).parse_args().record, pairs.labelled()
     people = [datasets.person(index) for index in TEST]
-    known = [row for i, p in zip(TEST, people, strict=True) for row in rigid(p.scan, synthetic_t1(i))]
+    known = [
+        row for i, p in zip(TEST, people, strict=True) for row in rigid(p.scan, synthetic_t1(i))
+    ]
     t1 = pairs.real_folder(pairs.LABELLED) / "t1.nii.gz"
     unknown = rigid(real.scan, io.Image(*io.load_image(t1)), ants_rigid(real.scan, t1))
 

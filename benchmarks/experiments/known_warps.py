@@ -1,21 +1,17 @@
 """dwigeom, mrregister and DIPY's SyN on five deformed copies of the sample. Needs MRtrix3."""
 
-from benchmarks.common import pairs, peers
-from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
-from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
-from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
 import tempfile
-from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
 from statistics import mean
 
-
+from benchmarks.common import peers
+from benchmarks.common.harness import Row, command_line, conclude, show
+from benchmarks.common.scores import column
 from dwigeom import datasets
 from dwigeom.datasets.real import sample_folder
 from dwigeom.tasks import score_registration
 from dwigeom.tasks.learning.comparison import write_scan
-from dwigeom.warp import Deformation
 
 METHODS = ("dwigeom", "mrregister", "syn")
 TABLES = {1: (1000, 30), 2: (1000, 20), 3: (1000, 45), 4: (1500, 30), 5: (1000, 24)}  # by seed
@@ -29,7 +25,9 @@ def main() -> None:
         copy = datasets.deformed_copy(original, seed, bvals=bvals, bvecs=bvecs)
         with tempfile.TemporaryDirectory() as scratch:
             folder = write_scan(copy.scan, Path(scratch))
-            found = {method: peers.register(method, sample_folder(), folder) for method in METHODS}
+            found: Row = {
+                method: peers.register(method, sample_folder(), folder) for method in METHODS
+            }
         for method, (deformation, cost) in (found | {"truth": (copy.truth, {})}).items():
             scores = score_registration(copy, original, deformation)
             rows.append({"seed": seed, "method": method, **scores, **cost})

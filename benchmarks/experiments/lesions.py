@@ -3,36 +3,40 @@
 A run's name is METHOD-SCANS-SEED. With DWIGEOM_PROFILE=full it uses the scans in DWIGEOM_LESIONS.
 """
 
-from benchmarks.common import pairs, peers
-from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
-from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
-from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
-from benchmarks.common.study import Job
 from collections.abc import Callable
 from functools import cache, partial
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import dwigeom
-from dwigeom import datasets, models, signal, tasks
+from benchmarks.common.harness import Row
+from benchmarks.common.scores import count_weights
+from benchmarks.common.study import PROFILE, Job, Study, Tables
+from dwigeom import datasets, signal, tasks
 
 SCANS, SEEDS = (1, 4, 16) if PROFILE != "full" else (1, 4, 10, 38), range(3)
 HELD_OUT = {"validation": 6, "test": 8} if PROFILE != "full" else {}  # all of their masks
+Variants = list[tuple[Row, Row]]  # changes to the model and to its training
 # Each run trains every variant of its method, and keeps the most precise on the validation scans.
-CNNS: list[tuple[Row, Row]] = [
+CNNS: Variants = [
     ({}, {}),
     ({"widths": (16,) * 5, "directions": 12}, {"learning_rate": 3e-3}),
     ({}, {"epochs": 10, "examples": 15}),  # on few scans, longer runs learn them by heart
     ({}, {"examples": 400}),  # turned heads are slow to learn
 ]
-VARIANTS = {"pq-tensor-field": [({}, {"epochs": 8})], "lesion-cnn": CNNS, "augmented-cnn": CNNS}
+VARIANTS: dict[str, Variants] = {
+    "pq-tensor-field": [({}, {"epochs": 8})],
+    "lesion-cnn": CNNS,
+    "augmented-cnn": CNNS,
+}
 Rule = Callable[[datasets.Subject], np.ndarray]
 
 
 @cache
-def held_out(split: str) -> list[datasets.Subject]:
+def held_out(split: str) -> list[Any]:
     """All runs are judged on the same scans."""
     cohort = tasks.open_cohort(tasks.load_recipe("pq-tensor-field").changed(data=HELD_OUT))
     return [cohort[name] for name in getattr(cohort, split)]
@@ -58,7 +62,7 @@ def tested(rule: Rule, seen: np.ndarray, known: np.ndarray) -> Row:
     return judged(unseen - seen[order[dice.argmax()]], truth)
 
 
-def probability(model: models.Network, subject: datasets.Subject) -> np.ndarray:
+def probability(model: Any, subject: datasets.Subject) -> np.ndarray:
     return dwigeom.segment(subject.scan, model=model, allow_doubtful=True).probabilities[..., 1]
 
 

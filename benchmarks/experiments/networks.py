@@ -3,24 +3,22 @@
 It needs MRtrix3, ANTs, FireANTs and DWIGEOM_TEST_SCANS. A run is one method on one group of pairs.
 """
 
-from benchmarks.common import pairs, peers
-from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
-from benchmarks.common.scores import column, label_dice, warp_labels
-from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
-from benchmarks.common.study import Job
-from collections.abc import Callable
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from statistics import geometric_mean, mean
-from typing import Any
-
 
 import dwigeom
+from benchmarks.common import pairs, peers
+from benchmarks.common.harness import (
+    Row,
+)
+from benchmarks.common.scores import column
+from benchmarks.common.study import Job, Study, Tables, cached
 from dwigeom import datasets, models, tasks
 from dwigeom.geometry import polar_rotation
 from dwigeom.tasks.learning.comparison import write_scan
-from dwigeom.warp import Deformation
 
 METHODS = {  # with the flags of `dwigeom register`
     "affine": ("--transform", "affine"),

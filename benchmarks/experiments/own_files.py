@@ -1,15 +1,13 @@
 """On real scans: registration without masks, and the search for a flipped gradient axis."""
 
-from benchmarks.common import pairs, peers
-from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
-from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
-from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
 from dataclasses import replace
 from itertools import permutations, product
 
 import numpy as np
 
 import dwigeom
+from benchmarks.common import pairs
+from benchmarks.common.harness import Row, command_line, conclude, show
 from dwigeom import signal, tasks
 from dwigeom.io.gradients import fsl_axes
 
@@ -41,7 +39,7 @@ def gradient_faults(scan: dwigeom.Scan) -> Row:
 
 
 def main() -> None:
-    chosen, masks, gradients = command_line(__doc__).parse_args(), [], []
+    chosen, masks, gradients = command_line(__doc__).parse_args(), list[Row](), list[Row]()
     for (fixed, moving), *subjects in pairs.real():
         angles = without_masks(*(subject.scan for subject in subjects))
         masks.append({"fixed": fixed, "moving": moving} | angles)

@@ -1,16 +1,12 @@
 """Whether the twenty people differ as real people do, and look enough like a real scan."""
 
-from benchmarks.common import pairs, peers
-from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
-from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
-from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
-import time
 from statistics import mean
 
-import torch
-
 import dwigeom
-from dwigeom import datasets, geometry, warp
+from benchmarks.common import pairs
+from benchmarks.common.harness import Row, command_line, conclude, show, timed
+from benchmarks.common.scores import column, label_dice, warp_labels
+from dwigeom import datasets
 from dwigeom.datasets.simulation.people import TEST
 
 REAL = ("sample", "philips-16dir", "philips-32dir")
@@ -29,7 +25,9 @@ def main() -> None:
 
     people, real = list[Row](), list[Row]()
     for moving, fixed in zip(subjects, subjects[1:] + subjects[:1], strict=True):
-        people.append({"pair": f"{moving.scan.name} to {fixed.scan.name}", **between(moving, fixed)})
+        people.append(
+            {"pair": f"{moving.scan.name} to {fixed.scan.name}", **between(moving, fixed)}
+        )
     for name in REAL:
         for fixed in subjects[:2]:
             scores = dwigeom.register(pairs.real_scan(name), fixed.scan).metrics["after"]

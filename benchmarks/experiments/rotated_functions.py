@@ -1,14 +1,12 @@
 """Table 5.2 of Liu's thesis: telling apart randomly rotated functions on the sphere."""
 
-from benchmarks.common import pairs, peers
-from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
-from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
-from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
 from itertools import product
 from statistics import mean
+from typing import Any
 
 import torch
 
+from benchmarks.common.harness import Row, command_line, conclude, show
 from dwigeom import geometry, models
 
 MODELS: dict[str, Row] = {"bundle": {}, "mlp": {}, "s2cnn": {"bandwidths": [7, 4]}}
@@ -23,7 +21,7 @@ def accuracy(name: str, classes: int, seed: int, epochs: int = EPOCHS, tests: in
     functions, directions = torch.randn(classes, 90), geometry.hemisphere(90)
     labels = torch.arange(classes).repeat(TRAIN + tests)
     tables = directions @ geometry.random_rotations(len(labels), seed=seed).mT
-    model = models.build(name, classes=[*map(str, range(classes))], kappa=5, **MODELS[name])
+    model: Any = models.build(name, classes=[*map(str, range(classes))], kappa=5, **MODELS[name])
     x = torch.stack([*map(model.sampling, functions[labels], tables)])[:, None]
     count = TRAIN * classes
     x = SPREAD[name] * (x - x[:count].mean()) / x[:count].std()

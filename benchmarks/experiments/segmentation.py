@@ -1,24 +1,32 @@
 """`dwigeom segment` on real scans against DIPY's HMRF, and the cost of dense inference."""
 
-from benchmarks.common import pairs, peers
-from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
-from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
-from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
-import torch
-from dwigeom import datasets, geometry, models, signal, warp
-from dwigeom.anatomy import DEEP, KINDS
-from dwigeom.models.voxelwise import Samples
-import sys
 import tempfile
 import time
 from itertools import permutations
 from pathlib import Path
 from statistics import mean
+from typing import Any
 
 import numpy as np
+import torch
 
 import dwigeom
-from dwigeom.io import load_image, save_image
+from benchmarks.common import pairs, peers
+from benchmarks.common.harness import (
+    DWIGEOM,
+    Row,
+    as_command,
+    command_line,
+    conclude,
+    measure,
+    show,
+    timed,
+)
+from benchmarks.common.scores import dice, label_dice, warp_labels
+from dwigeom import datasets, geometry, models, signal, warp
+from dwigeom.anatomy import DEEP, KINDS
+from dwigeom.io import load_image
+from dwigeom.models.voxelwise import Samples
 
 TISSUES = {"CSF": 1, "white": 3, "grey": 4}
 MODELS = ("unet", "tensor-unet", "se3-small")
@@ -26,10 +34,12 @@ PAIRS = pairs.ONE_PERSON[:2]  # those with the same distortion
 POSES = {"prone": (0.0, 0.0, np.pi), "oblique": (0.733, 0.586, 0.782)}  # the latter is 70°
 
 
-def tissue_dice(labels: np.ndarray, truth: np.ndarray) -> Row:
+def tissue_dice(labels: np.ndarray, truth: Any) -> Row:
     """Score the voxels that the reference labels. Subcortical counts as grey."""
     ours, theirs = np.where(labels == 2, 4, labels)[truth > 0], truth[truth > 0]
-    found = {f"dice {name}": dice(ours == label, theirs == label) for name, label in TISSUES.items()}
+    found = {
+        f"dice {name}": dice(ours == label, theirs == label) for name, label in TISSUES.items()
+    }
     return {"dice": mean(found.values()), **found}
 
 
@@ -71,9 +81,9 @@ def deep_structures() -> Row:
     """Score the deep structures by model, by structure and by the pose of the head."""
     scan, truth = pairs.labelled().scan, pairs.labelled().structures
     results = {name: dwigeom.segment(scan, model=name) for name in MODELS[:2]}
-    found = {name: result.structures for name, result in results.items()}
+    found: Row = {name: result.structures for name, result in results.items()}
     labels, tissue = results["unet"].labels, pairs.labelled().tissue
-    ours, theirs = (np.isin(numbers, (4, 43)) for numbers in (found["unet"], truth))
+    ours, theirs = ((numbers == 4) | (numbers == 43) for numbers in (found["unet"], truth))
     diffusivity = 1000 * signal.mean_diffusivity(signal.fit_tensors(scan)).numpy()
     kinds = [kind for kind in KINDS if kind.numbers[0] in DEEP]
     poses = {name: label_dice(posed(scan, turn), truth) for name, turn in POSES.items()}
@@ -89,7 +99,7 @@ def deep_structures() -> Row:
     }
 
 
-def equal_share(ours: np.ndarray, theirs: np.ndarray) -> float:
+def equal_share(ours: Any, theirs: np.ndarray) -> float:
     """Return the share of equal labels, where both have one."""
     return float((ours == theirs)[(ours > 0) & (theirs > 0)].mean())
 
@@ -112,7 +122,7 @@ def true_agreement() -> float:
 
 
 def noise(name: str, side: int) -> tuple:
-    model = models.build(name).eval().requires_grad_(False)
+    model: Any = models.build(name).eval().requires_grad_(False)
     index, points = torch.randint(1, 1000, [side] * 3), len(model.sampling.points)
     return model, Samples(index, torch.randn(1000, 30), torch.randn(30, 1, points) / 5), index > 0
 
@@ -143,10 +153,7 @@ def main() -> None:
         show(row["method"], row)
     agreed = {a: agreement(pairs.real_scan(a), pairs.real_scan(b)) for a, b in PAIRS}
     gains = {name: dense_gain(name) for name in ("se3-small", "se3-large")}
-    peaks = {
-        str(side): measure(*as_command(predict, side))["peak_gb"]
-        for side in (48, 104)
-    }
+    peaks = {str(side): measure(*as_command(predict, side))["peak_gb"] for side in (48, 104)}
     figures: Row = {"agreement": agreed, "dense_gain": gains, "peak_gb": peaks}
     figures |= deep_structures()
     for key, values in figures.items():

@@ -4,12 +4,6 @@ A run's name is TASK-KIND-PEOPLE-SEED, as in fibres-equivariant-1-0. With DWIGEO
 uses HCP, whose turned heads are interpolated.
 """
 
-from benchmarks.common import pairs, peers
-from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
-from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
-from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
-from benchmarks.common.study import Job
-from dwigeom.tasks.devices import choose_device
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache, partial
@@ -23,11 +17,13 @@ import torch
 from torch import Tensor
 
 import dwigeom
+from benchmarks.common.scores import column, count_weights
+from benchmarks.common.study import PROFILE, Study, Tables
 from dwigeom import datasets, geometry, signal, tasks
 from dwigeom.datasets.fibres import fibre_task
 from dwigeom.models.voxelwise import Samples
+from dwigeom.tasks.devices import choose_device
 from dwigeom.tasks.scores import mean_angle
-from dwigeom.tasks.learning.voxelwise import FibreRegression
 
 MODELS = {
     "tissue": {"plain": "tissue-cnn", "equivariant": "tissue-tensor-field"},
@@ -154,7 +150,7 @@ def main_run(task: str, kind: str, people: int, seed: int, rate: float, folder: 
 
 def budget_run(task: str, kind: str, share: float, rate: float, folder: Path) -> Tables:
     base = recipe_of(task, kind, max(PEOPLE))
-    examples = round(share * base.training.epochs * base.training.examples)
+    examples = round(share * base.training.epochs * (base.training.examples or 0))
     recipe = base.changed(training={"learning_rate": rate, "epochs": 1, "examples": examples})
     return {"budgets": judge(task, kind, recipe, "test", folder)[1]}
 

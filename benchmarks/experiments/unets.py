@@ -1,19 +1,17 @@
 """The plain U-Net against the equivariant one, on random scans of people that they never saw."""
 
-from benchmarks.common import pairs, peers
-from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
-from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
-from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
 import warnings
 from statistics import mean
+from typing import Any
 from unittest import mock
 
 import numpy as np
 import torch
 
 import dwigeom
-from dwigeom import anatomy
-from dwigeom import datasets, geometry, models
+from benchmarks.common.harness import Row, command_line, conclude, show
+from benchmarks.common.scores import column, count_weights, label_dice
+from dwigeom import anatomy, datasets, geometry, models
 from dwigeom.datasets.simulation import people
 from dwigeom.tasks import segmentation
 
@@ -24,9 +22,7 @@ for kind in anatomy.KINDS:
     LEFT[list(kind.numbers)] = kind.numbers[0]
 
 
-def scores(
-    model: models.Network, scan: dwigeom.Scan, truth: datasets.Subject
-) -> Row:
+def scores(model: Any, scan: dwigeom.Scan, truth: datasets.Subject) -> Row:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dwigeom.InputWarning)  # about the thinnest slabs
         result = dwigeom.segment(scan, model=model, allow_doubtful=True)

@@ -1,18 +1,13 @@
 """`dwigeom train --estimate` against the real run, each as a whole process with an empty cache."""
 
-from benchmarks.common import pairs, peers
-from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
-from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
-from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
 import os
 import re
 import shutil
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
-
+from benchmarks.common.harness import DWIGEOM, Row, command_line, conclude, measure, show
 from dwigeom import datasets
 from dwigeom.datasets.downloads import cache_folder
 

@@ -1,22 +1,19 @@
 """Time and memory of preparing and of registering scans of HCP's true size. Needs 14 GB of disk."""
 
-from benchmarks.common import pairs, peers
-from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
-from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
-from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
-import torch
-import dwigeom
-from dwigeom import datasets, tasks
-from dwigeom.geometry import Grid, rigid_motion, rotation_matrix
 import os
 import shutil
-import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
+import torch
 
-SHAPE, SHELLS, B0_VOLUMES = (145, 174, 145), {1000: 90, 2000: 90, 3000: 90}, 18
+import dwigeom
+from benchmarks.common.harness import DWIGEOM, as_command, command_line, conclude, measure, released
+from dwigeom import datasets, tasks
+from dwigeom.geometry import Grid, rigid_motion, rotation_matrix
+
+SHAPE, SHELLS, B0_VOLUMES = (145, 174, 145), {1e3: 90, 2e3: 90, 3e3: 90}, 18
 
 
 def write(folder: str) -> None:

@@ -1,14 +1,6 @@
 """Table 1 of Bouza, Yang and Vemuri again: the fused operators against torch. Needs 12 GB."""
 
-from benchmarks.common import pairs, peers
-from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
-from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
-from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
-from benchmarks.speed.torch_forms import shift_and_add, unfold
-import os
 import subprocess
-import sys
-import time
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
@@ -17,6 +9,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from benchmarks.common.harness import Row, as_command, command_line, conclude, released, show, timed
+from benchmarks.speed.torch_forms import shift_and_add, unfold
 from dwigeom import ops
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -30,7 +24,8 @@ HEAD, HEAD_SIDE = (2, 8, 16, 32, 32), 32  # the channels of `mvc-full`
 
 
 def fused(x: Tensor, *weights: Tensor) -> Tensor:
-    return (ops.mvc if len(weights) == 1 else ops.mvvs)(x, *weights)
+    operator: Callable[..., Tensor] = ops.mvc if len(weights) == 1 else ops.mvvs
+    return operator(x, *weights)
 
 
 def inputs(channels: int, outputs: int, side: int, kernels: int) -> list[Tensor]:

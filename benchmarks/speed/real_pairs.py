@@ -1,18 +1,14 @@
 """`dwigeom register` against mrregister on six pairs of real scans. Needs MRtrix3."""
 
-from benchmarks.common import pairs, peers
-from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
-from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
-from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
-import tempfile
-from pathlib import Path
 from statistics import geometric_mean
 
-
-import dwigeom
-from dwigeom.datasets.real import sample_folder
-from dwigeom.tasks import score_deformation
-from dwigeom.warp import Deformation
+from benchmarks.common import pairs, peers
+from benchmarks.common.harness import (
+    Row,
+    command_line,
+    conclude,
+    show,
+)
 
 METHODS = {"dwigeom": (), "dwigeom --fast": ("--fast",), "mrregister": ()}
 

@@ -1,10 +1,5 @@
 """How the commands' cost grows with the voxels and the scans, and how soon they answer."""
 
-from benchmarks.common import pairs, peers
-from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
-from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
-from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
-import sys
 import tempfile
 from dataclasses import replace
 from itertools import cycle
@@ -12,8 +7,8 @@ from pathlib import Path
 
 import torch
 
+from benchmarks.common.harness import DWIGEOM, Row, command_line, conclude, measure, show
 from dwigeom import datasets, geometry, io, warp
-
 
 
 def costs(scans: list[io.Scan], factor: float, folder: Path) -> list[Row]:

@@ -1,17 +1,22 @@
 """Speed of the steerable layer, and memory of the network. The last part needs 20 GB."""
 
-from benchmarks.common import pairs, peers
-from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
-from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
-from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
-import sys
 import tempfile
-import time
 from pathlib import Path
+from typing import Any
 
 import torch
 
 import dwigeom
+from benchmarks.common.harness import (
+    DWIGEOM,
+    Row,
+    as_command,
+    command_line,
+    conclude,
+    measure,
+    show,
+    timed,
+)
 from dwigeom import datasets, models, nn, tasks
 from dwigeom.datasets.real import sample_folder
 from dwigeom.geometry import hemisphere
@@ -41,7 +46,8 @@ def layer_seconds(directions: int) -> dict[str, float]:
 
 def on_all_directions() -> None:
     """Register with the shipped weights working on 32 directions, in place of their own six."""
-    original, model = datasets.sample(fallback=False), models.build("steerable", directions=32)
+    original = datasets.sample(fallback=False)
+    model: Any = models.build("steerable", directions=32)
     model.load_state_dict(models.load("steerable").unwrapped.state_dict())
     assert dwigeom.register(
         datasets.deformed_copy(original, 1).scan, original.scan, model=model
@@ -50,7 +56,7 @@ def on_all_directions() -> None:
 
 def paper_step() -> None:
     """Take one step of the full recipe. Memory does not depend on the values, so they are noise."""
-    recipe = tasks.load_recipe("steerable-full")
+    recipe: Any = tasks.load_recipe("steerable-full")
     model = recipe.build()
     optimiser = torch.optim.SGD(model.parameters(), 1e-3, 0.9, nesterov=True)
     model.loss(*torch.rand(2, *recipe.data.shape, 3, 15)).backward()

@@ -1,24 +1,21 @@
 """`dwigeom template` beside MRtrix3's `population_template`, on eight people. It needs MRtrix3."""
 
-from benchmarks.common import pairs, peers
-from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
-from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
-from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
-from dwigeom.anatomy import DEEP
-import sys
 import tempfile
 from itertools import combinations
 from pathlib import Path
 from statistics import mean
-from time import perf_counter
 
 import numpy as np
 import torch
 
+from benchmarks.common import peers
+from benchmarks.common.harness import DWIGEOM, Row, command_line, conclude, measure, show, timed
+from benchmarks.common.scores import dice
 from dwigeom import datasets, geometry, warp
+from dwigeom.anatomy import DEEP
 from dwigeom.datasets.simulation.people import TEST, TRAINING, VALIDATION
 from dwigeom.datasets.subject import moved
-from dwigeom.tasks.comparison import write_scan
+from dwigeom.tasks.learning.comparison import write_scan
 from dwigeom.tasks.mrregister import call, fodfs
 
 VOXEL = 2.5  # mm, of both templates
@@ -30,7 +27,7 @@ def eight_people() -> dict[str, datasets.Subject]:
     for n, index in enumerate((*TEST, *VALIDATION, TRAINING[-1])):
         bvals, bvecs = datasets.gradient_table({1000: 24 + 4 * n}, seed=n)
         person = datasets.person(index, bvals=bvals, bvecs=bvecs, voxel_size=2.3 + 0.2 * (n % 3))
-        turn, shift = torch.tensor(random.normal(0, [[0.1], [5]], (2, 3)))  # radians and mm
+        turn, shift = torch.tensor(random.normal(0, [[0.1], [5.0]], (2, 3)))  # radians and mm
         motion = geometry.rigid_motion(geometry.rotation_matrix(turn), shift)
         subjects[person.scan.name] = moved(person, motion.numpy())
     return subjects

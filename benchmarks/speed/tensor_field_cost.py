@@ -1,14 +1,8 @@
 """The factored pq layer against its dense kernel, at 90 directions. Needs 8 GB."""
 
-from benchmarks.common import pairs, peers
-from benchmarks.common.harness import DWIGEOM, RESULTS, ROOT, Row, as_command, command_line, conclude, machine, measure, released, show, timed, write_json
-from benchmarks.common.scores import column, count_weights, dice, label_dice, warp_labels
-from benchmarks.common.study import PROFILE, Study, Tables, cached, matching, parallel_map
-import sys
-import time
-
 import torch
 
+from benchmarks.common.harness import Row, as_command, command_line, conclude, measure, show, timed
 from dwigeom import geometry, nn
 
 # Types in and out, and the kernel's size: the paper's first layer, and one as it might follow.

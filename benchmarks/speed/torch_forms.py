@@ -40,8 +40,8 @@ def shift_and_add(x: Tensor, *weights: Tensor) -> Tensor:
 
     centre = tap(*[k // 2] * 3).contiguous()
     sums = x.new_zeros(*centre.shape[:4], len(weights) * outputs, x.shape[-1])
-    for offsets in product(range(k), repeat=3):
-        points, kernel = tap(*offsets), stacked[(..., *offsets)]
+    for i, j, n in product(range(k), repeat=3):
+        points, kernel = tap(i, j, n), stacked[..., i, j, n]
         # With one channel, entrywise products are quicker than tiny matrix products.
         cosine = (centre * points).sum(-1, True) if channels == 1 else centre @ points.mT
         factors = (kernel * _stretch(cosine)[..., None, own, :]).flatten(-3, -2)
