@@ -28,7 +28,8 @@ def main() -> None:
             found: Row = {
                 method: peers.register(method, sample_folder(), folder) for method in METHODS
             }
-        for method, (deformation, cost) in (found | {"truth": (copy.truth, {})}).items():
+        found["truth"] = copy.truth, {}
+        for method, (deformation, cost) in found.items():
             scores = score_registration(copy, original, deformation)
             rows.append({"seed": seed, "method": method, **scores, **cost})
             show(f"copy {seed}, {method}", rows[-1])
