@@ -1,4 +1,8 @@
-"""Spheres, harmonics, groups and their actions: tensors in, tensors out."""
+"""Spheres, harmonics, groups and their actions: tensors in, tensors out.
+
+Angles, rotations, fits and positions are worked out in at least single precision, also under
+autocast and from tensors in half precision.
+"""
 
 from dwigeom.geometry.equivariance import assert_equivariant, equivariance_error
 from dwigeom.geometry.grid import Grid, rotate_volume, sample

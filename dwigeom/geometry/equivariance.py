@@ -22,8 +22,16 @@ def equivariance_error(
 ) -> Tensor:
     """Return ‖f(g·x) − g·f(x)‖ / ‖f(x)‖ for each group element g.
 
-    `act_in(g, x)` and `act_out(g, y)` are the actions on input and output. Without `act_out` the
-    output should not change at all: the function is tested for invariance.
+    Args:
+        function: f, which gives a tensor.
+        x: its input, of any type that `act_in` takes.
+        elements: the G group elements to try.
+        act_in: `act_in(g, x)` is the action on the input.
+        act_out: `act_out(g, y)` is the action on the output. Without it the output should not
+            change at all: the function is tested for invariance.
+
+    Returns:
+        The relative errors (G,).
     """
     with torch.no_grad():
         y = function(x)
@@ -44,19 +52,29 @@ def assert_equivariant(
     *,
     tolerance: float | None = None,
 ) -> float:
-    """Raise AssertionError unless f(g·x) = g·f(x) for every g; return the largest error.
+    """Raise AssertionError unless f(g·x) = g·f(x) for every g. Cortés et al., Eq. 7.
 
-    The arguments are those of `equivariance_error`. The tolerance on that relative error is 1e-9
-    for a float64 output and 1e-4 otherwise.
+    Args:
+        function: f, which gives a tensor.
+        x: its input, of any type that `act_in` takes.
+        elements: the G group elements to try.
+        act_in: `act_in(g, x)` is the action on the input.
+        act_out: `act_out(g, y)` is the action on the output. Without it the output should not
+            change at all: the function is tested for invariance.
+        tolerance: on the relative error. By default 1e-9 for a float64 output, and 1e-4 otherwise.
 
-    >>> from dwigeom.geometry import random_rotations
-    >>> turn = lambda rotation, v: v @ rotation.T
-    >>> x, rotations = torch.eye(3) + 1, random_rotations(5)
-    >>> assert_equivariant(lambda v: v * v.norm(), x, rotations, turn, turn) < 1e-5
-    True
-    >>> assert_equivariant(torch.relu, x, rotations, turn, turn)  # doctest: +ELLIPSIS
-    Traceback (most recent call last):
-    AssertionError: not equivariant: ...
+    Returns:
+        The largest of the errors that `equivariance_error` gives.
+
+    Examples:
+        >>> from dwigeom.geometry import random_rotations
+        >>> turn = lambda rotation, v: v @ rotation.T
+        >>> x, rotations = torch.eye(3) + 1, random_rotations(5)
+        >>> assert_equivariant(lambda v: v * v.norm(), x, rotations, turn, turn) < 1e-5
+        True
+        >>> assert_equivariant(torch.relu, x, rotations, turn, turn)  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        AssertionError: not equivariant: ...
     """
     elements = list(elements)
     errors = equivariance_error(function, x, elements, act_in, act_out)

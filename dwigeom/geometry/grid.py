@@ -8,18 +8,27 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dwigeom.geometry.motions import transform_points
+from dwigeom.geometry.conventions import (
+    check_choice,
+    check_shape,
+    full_precision,
+    widened,
+)
+from dwigeom.geometry.motions import rigid_motion, transform_points
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Where the voxels of a volume lie: its three sizes and its 4 × 4 voxel-to-world affine.
+    """Where the voxels of a volume lie. A volume on a grid is a tensor (X, Y, Z, ...).
 
-    A volume on a grid is a tensor (X, Y, Z, ...). Sizes past the third are dropped, so
-    the shape of a scan's data may be given whole.
+    Args:
+        shape: (X, Y, Z). Sizes past the third are dropped, so the shape of a scan's data may be
+            given whole.
+        affine: the matrix (4, 4) from voxel indices to world millimetres.
 
-    >>> Grid.centred((3, 3, 3), 2.0).points()[0, 1, 2]
-    tensor([-2.,  0.,  2.])
+    Examples:
+        >>> Grid.centred((3, 3, 3), 2.0).points()[0, 1, 2]
+        tensor([-2.,  0.,  2.])
     """
 
     shape: tuple[int, ...]
@@ -27,16 +36,31 @@ class Grid:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shape", tuple(int(size) for size in self.shape[:3]))
-        object.__setattr__(self, "affine", np.asarray(self.affine, dtype=np.float64))
+        object.__setattr__(self, "affine", np.array(self.affine, dtype=np.float64))
 
     @classmethod
     def of(cls, image: Any) -> "Grid":
-        """Return the grid of a scan or an image."""
+        """Return the grid of a scan or an image.
+
+        Args:
+            image: anything with `data` and an `affine`.
+
+        Returns:
+            The grid of its first three axes.
+        """
         return cls(image.data.shape, image.affine)
 
     @classmethod
     def centred(cls, shape: tuple[int, ...], spacing: float = 1.0) -> "Grid":
-        """Return an isotropic grid along the world axes, with its middle at the origin."""
+        """Return an isotropic grid along the world axes, with its middle at the origin.
+
+        Args:
+            shape: (X, Y, Z).
+            spacing: the size of a voxel in mm.
+
+        Returns:
+            A grid of that shape.
+        """
         affine = np.diag([spacing, spacing, spacing, 1.0])
         affine[:3, 3] = -spacing * (np.array(shape[:3]) - 1) / 2
         return cls(shape, affine)
@@ -47,7 +71,15 @@ class Grid:
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     def respaced(self, spacing: float | np.ndarray, margin: float = 0.0) -> "Grid":
-        """Return a grid with the same axes and middle that covers this one and `margin` mm more."""
+        """Return a grid with the same axes and middle that covers this one and `margin` mm more.
+
+        Args:
+            spacing: the new size of a voxel in mm: one number, or one for each axis.
+            margin: in mm, beyond each face.
+
+        Returns:
+            The smallest such grid.
+        """
         step = spacing / self.spacing
         extent = np.array(self.shape) - 1
         shape = np.ceil((extent + 2 * margin / self.spacing) / step - 1e-3).astype(int) + 1
@@ -58,8 +90,18 @@ class Grid:
     def points(
         self, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
     ) -> Tensor:
-        """Return the world position (X, Y, Z, 3) of every voxel."""
-        affine = torch.tensor(self.affine, dtype=dtype or torch.get_default_dtype(), device=device)
+        """Return the world position of every voxel.
+
+        Args:
+            dtype: of the result; by default torch's.
+            device: of the result.
+
+        Returns:
+            Millimetres (X, Y, Z, 3).
+        """
+        affine = torch.as_tensor(
+            self.affine, dtype=dtype or torch.get_default_dtype(), device=device
+        )
         i, j, k = (
             torch.arange(size, device=device)[:, None] * affine[:3, axis]
             for axis, size in enumerate(self.shape)
@@ -67,15 +109,38 @@ class Grid:
         return (i + affine[:3, 3])[:, None, None] + j[:, None] + k
 
     def points_like(self, tensor: Tensor) -> Tensor:
-        """Return `points` with the dtype and the device of a tensor."""
-        return self.points(dtype=tensor.dtype, device=tensor.device)
+        """Return `points` with the dtype and the device of a tensor.
 
+        Args:
+            tensor: any. If it is in half precision, the points are in single precision.
+
+        Returns:
+            Millimetres (X, Y, Z, 3).
+        """
+        return self.points(dtype=widened(tensor).dtype, device=tensor.device)
+
+    @full_precision
     def voxels(self, points: Tensor) -> Tensor:
-        """Return the fractional voxel indices (..., 3) of world `points`."""
-        return transform_points(points.new_tensor(np.linalg.inv(self.affine)), points)
+        """Return the fractional voxel indices of points.
 
+        Args:
+            points: world millimetres (..., 3).
+
+        Returns:
+            Indices (..., 3).
+        """
+        return transform_points(torch.as_tensor(np.linalg.inv(self.affine)).to(points), points)
+
+    @full_precision
     def contains(self, points: Tensor) -> Tensor:
-        """Tell which `points` lie in a voxel: up to half a voxel past the outermost centres."""
+        """Tell which `points` lie in a voxel: up to half a voxel past the outermost centres.
+
+        Args:
+            points: world millimetres (..., 3).
+
+        Returns:
+            Booleans (...).
+        """
         half = points.new_tensor(self.shape) / 2
         return ((self.voxels(points) + 0.5 - half).abs() <= half).all(-1)
 
@@ -88,22 +153,28 @@ def sample(
     outside: Literal["zero", "border"] = "zero",
     nearest: bool = False,
 ) -> Tensor:
-    """Interpolate `volume` (X, Y, Z, ...) trilinearly at world `points` (..., 3).
+    """Interpolate a volume trilinearly at world points.
 
-    Beyond the grid the result is zero, as in MRtrix and ITK, or with `outside="border"` the
-    closest value. `nearest` takes the nearest voxel and keeps any dtype, for labels.
+    Args:
+        volume: `(X, Y, Z, *values)`.
+        grid: where its voxels lie.
+        points: world millimetres (..., 3).
+        outside: beyond the grid, "zero" as in MRtrix and ITK, or "border" for the closest value.
+        nearest: take the nearest voxel instead, for labels.
 
-    >>> ramp = torch.arange(3.0).expand(3, 3, 3)
-    >>> sample(ramp, Grid.centred((3, 3, 3)), torch.tensor([[0, 0, 0.5], [0, 0, 9]]))
-    tensor([1.5000, 0.0000])
+    Returns:
+        `(..., *values)`, in the dtype of `volume`.
+
+    Examples:
+        >>> ramp = torch.arange(3.0).expand(3, 3, 3)
+        >>> sample(ramp, Grid.centred((3, 3, 3)), torch.tensor([[0, 0, 0.5], [0, 0, 9]]))
+        tensor([1.5000, 0.0000])
     """
-    if volume.shape[:3] != grid.shape:
-        raise ValueError(f"a volume of {tuple(volume.shape)} is not on a grid of {grid.shape}")
-    if outside not in ("zero", "border"):
-        raise ValueError(f"outside must be 'zero' or 'border', not {outside!r}")
-    flat = points.reshape(-1, 3)
-    channels = volume.reshape(*grid.shape, -1)
-    values = _nearest(channels, grid, flat) if nearest else _trilinear(channels, grid, flat)
+    check_shape("a volume", volume, *grid.shape, "...")
+    check_shape("points", points, "...", 3)
+    check_choice("outside", outside, ("zero", "border"))
+    flat, channels = widened(points).reshape(-1, 3), volume.reshape(*grid.shape, -1)
+    values = (_nearest if nearest else _trilinear)(channels, grid, flat).to(volume.dtype)
     if outside == "zero":
         values = values.masked_fill(~grid.contains(flat)[:, None], 0)
     return values.reshape((*points.shape[:-1], *volume.shape[3:]))
@@ -114,15 +185,16 @@ def _nearest(volume: Tensor, grid: Grid, points: Tensor) -> Tensor:
     return volume[index.minimum(points.new_tensor(grid.shape) - 1).long().unbind(-1)]
 
 
+@full_precision
 def _trilinear(volume: Tensor, grid: Grid, points: Tensor) -> Tensor:
     # grid_sample wants coordinates in [-1, 1], last axis first.
     to_unit = np.linalg.inv(grid.affine)[:3] * 2 / np.maximum(np.array(grid.shape) - 1, 1)[:, None]
     to_unit[:, 3] -= 1
-    matrix = points.new_tensor(to_unit[::-1].copy())
+    matrix = torch.as_tensor(to_unit[[2, 1, 0]]).to(points)
     unit = torch.addmm(matrix[:, 3:], matrix[:, :3], points.T).to(volume.dtype)
     # On a CPU it shares work between threads by batch entry only, so the points become a batch.
-    count = len(points)
-    parts = min(torch.get_num_threads(), 8, count // 2048 + 1) if points.is_cpu else 1
+    count, is_shared = len(points), points.is_cpu and not torch.compiler.is_compiling()
+    parts = min(torch.get_num_threads(), 8, count // 2048 + 1) if is_shared else 1
     if count % parts:
         unit = functional.pad(unit, (0, -count % parts))
     values = functional.grid_sample(
@@ -135,14 +207,21 @@ def _trilinear(volume: Tensor, grid: Grid, points: Tensor) -> Tensor:
 
 
 def rotate_volume(volume: Tensor, rotation: Tensor) -> Tensor:
-    """Turn `volume` (X, Y, Z, ...) of cubic voxels about its middle: out(p) = in(R⁻¹p).
+    """Turn a volume about its middle: out(p) = in(R⁻¹p).
 
     The values at each voxel are carried along unchanged. For the 24 rotations of the cube the
     voxels are only rearranged, and the sizes follow their axes. Other rotations interpolate.
+
+    Args:
+        volume: (X, Y, Z, ...), of cubic voxels.
+        rotation: R, (3, 3).
+
+    Returns:
+        The turned volume (X′, Y′, Z′, ...).
     """
     if (rotation - rotation.round()).abs().max() > 1e-5:
         grid = Grid.centred(volume.shape)
-        points = grid.points(dtype=rotation.dtype, device=volume.device) @ rotation
+        points = transform_points(rigid_motion(rotation.T), grid.points_like(rotation))
         return sample(volume, grid, points, nearest=not volume.is_floating_point())
     axes = rotation.abs().argmax(1).tolist()
     flipped = [axis for axis in range(3) if rotation[axis, axes[axis]] < 0]

@@ -5,12 +5,18 @@ with `legacy=False`. Odd orders are absent because the signal is the same along 
 """
 
 import math
-from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dwigeom.geometry.conventions import (
+    check_choice,
+    check_shape,
+    constant,
+    full_precision,
+    placed,
+)
 from dwigeom.geometry.sphere import hemisphere
 
 
@@ -27,8 +33,10 @@ def supported_order(directions: int, highest: int = 8) -> int:
 
 def order_of(coefficients: Tensor) -> int:
     """Return the order of expansions (..., K)."""
-    count = coefficients.shape[-1]
-    if count < 1 or len(_indices(order := supported_order(count, count))) != count:
+    order, count = 0, coefficients.shape[-1]
+    while len(_indices(order)) < count:
+        order += 2
+    if len(_indices(order)) != count:
         raise ValueError(f"expected 1, 6, 15, 28, … coefficients, not {count}")
     return order
 
@@ -36,19 +44,35 @@ def order_of(coefficients: Tensor) -> int:
 def harmonic_orders(order: int, *, device: torch.device | str | None = None) -> Tensor:
     """Return the order ℓ of each coefficient.
 
-    >>> harmonic_orders(2)
-    tensor([0, 2, 2, 2, 2, 2])
+    Args:
+        order: the highest, an even number.
+        device: of the result.
+
+    Returns:
+        Whole numbers (K,).
+
+    Examples:
+        >>> harmonic_orders(2)
+        tensor([0, 2, 2, 2, 2, 2])
     """
     return torch.tensor([ell for ell, _ in _indices(order)], device=device)
 
 
 def harmonics(directions: Tensor, order: int) -> Tensor:
-    """Evaluate the basis at unit `directions` (..., 3); returns (..., (order + 1)(order + 2)/2).
+    """Evaluate the basis of real harmonics.
 
     The basis is built from polynomials in x, y and z, so the poles are ordinary points.
 
-    >>> harmonics(hemisphere(30), 4).shape
-    torch.Size([30, 15])
+    Args:
+        directions: unit vectors (..., 3).
+        order: the highest, an even number.
+
+    Returns:
+        (..., K), where K = (order + 1)(order + 2)/2.
+
+    Examples:
+        >>> harmonics(hemisphere(30), 4).shape
+        torch.Size([30, 15])
     """
     indices, (x, y, z) = _indices(order), directions.unbind(-1)
     cos, sin = torch.ones_like(x), torch.zeros_like(x)  # (x + iy)^m
@@ -70,6 +94,7 @@ def harmonics(directions: Tensor, order: int) -> Tensor:
     return torch.stack([basis[index] for index in indices], -1)
 
 
+@full_precision
 def fit_matrix(directions: Tensor, order: int, smoothness: float = 0.0) -> Tensor:
     """Return the matrix (K, N) that takes samples at `directions` to coefficients."""
     basis = harmonics(directions, order)
@@ -78,51 +103,68 @@ def fit_matrix(directions: Tensor, order: int, smoothness: float = 0.0) -> Tenso
     return torch.linalg.pinv(torch.cat([basis, penalty]))[:, : len(directions)]
 
 
+@full_precision
 def fit_harmonics(
     signal: Tensor, directions: Tensor, order: int, *, smoothness: float = 0.0
 ) -> Tensor:
-    """Fit coefficients (..., K) to `signal` (..., N) sampled at `directions` (N, 3).
+    """Fit harmonics to a signal on the sphere.
 
     Minimises ‖Yc − signal‖² + smoothness·Σ ℓ²(ℓ + 1)²c², the Laplace–Beltrami penalty.
+
+    Args:
+        signal: samples (..., N).
+        directions: the unit vectors (N, 3) that they lie at.
+        order: the highest, an even number.
+        smoothness: the weight of the penalty.
+
+    Returns:
+        Coefficients (..., K).
     """
-    if signal.shape[-1] != len(directions):
-        raise ValueError(f"{signal.shape[-1]} samples do not match {len(directions)} directions")
+    check_shape("a signal", signal, "...", len(directions))
     return signal @ fit_matrix(directions, order, smoothness).T
 
 
+@full_precision
 def harmonic_rotation(rotation: Tensor, order: int) -> Tensor:
-    """Return the Wigner matrix D (..., K, K): if c expands f, then D·c expands f(R⁻¹g).
+    """Return the Wigner matrix D: if c expands f, then D·c expands f(R⁻¹g).
 
     It is found literally: sample the turned basis, and fit.
+
+    Args:
+        rotation: R, (..., 3, 3).
+        order: the highest, an even number.
+
+    Returns:
+        D, (..., K, K).
     """
     count = 2 * len(_indices(order))
     probes = hemisphere(count, dtype=rotation.dtype, device=rotation.device)
     return fit_matrix(probes, order) @ harmonics(probes @ rotation, order)
 
 
-@cache
+@constant
 def _axis_shift(order: int) -> Tensor:
     """Return the Wigner matrix of the rotation that takes x to y, y to z and z to x."""
-    return harmonic_rotation(torch.eye(3, dtype=torch.float64, device="cpu").roll(1, 0), order)
+    return harmonic_rotation(torch.eye(3, dtype=torch.float64).roll(1, 0), order)
 
 
-@cache
+@constant
 def _from_mrtrix(basis: str, order: int) -> Tensor:
     """Return the orthogonal matrix (K, K) that takes our coefficients to those of a `basis`."""
-    m = torch.tensor(_indices(order), device="cpu")[:, 1:]
-    same, signs = torch.eye(len(m), dtype=torch.float64, device="cpu"), 1 - 2 * (m % 2)
-    swapped = same[torch.arange(len(m), device="cpu") - 2 * m[:, 0]]  # m for −m
+    m = torch.tensor(_indices(order))[:, 1:]
+    same, signs = torch.eye(len(m), dtype=torch.float64), 1 - 2 * (m % 2)
+    swapped = same[torch.arange(len(m)) - 2 * m[:, 0]]  # m for −m
     matrices = {
         "mrtrix": same,
         "e3nn": signs * _axis_shift(order),
         "descoteaux07": signs.where(m < 0, 1) * swapped,
         "descoteaux07_legacy": swapped,
     }
-    if basis not in matrices:
-        raise ValueError(f"a basis must be one of {list(matrices)}, not {basis!r}")
+    check_choice("a basis", basis, matrices)
     return matrices[basis]
 
 
+@full_precision
 def convert_harmonics(coefficients: Tensor, source: str, target: str) -> Tensor:
     """Rewrite expansions in another basis of real, orthonormal harmonics of even order.
 
@@ -145,13 +187,13 @@ def convert_harmonics(coefficients: Tensor, source: str, target: str) -> Tensor:
         tensor([0., 5., 4., 3., 2., 1.])
     """
     before, after = (_from_mrtrix(basis, order_of(coefficients)) for basis in (source, target))
-    return coefficients @ (before @ after.T).to(coefficients)
+    return coefficients @ (placed(before, coefficients) @ placed(after, coefficients).T)
 
 
+@full_precision
 def euler_angles(rotation: Tensor) -> Tensor:
     """Return angles (..., 3) with R = Rz·Ry·Rx, whose gimbal lock is far from the identity."""
-    rows = rotation.movedim((-2, -1), (0, 1)).unbind()
-    (r00, r01, r02), (r10, r11, r12), (r20, _, _) = (row.unbind() for row in rows)
+    r00, r01, r02, r10, r11, r12, r20, _, _ = rotation.flatten(-2).unbind(-1)
     z = torch.atan2(r10, r00)
     cos, sin = z.cos(), z.sin()
     # Reading x and y after undoing z makes them absorb whatever z is at the lock.
@@ -160,21 +202,30 @@ def euler_angles(rotation: Tensor) -> Tensor:
 
 
 def rotate_harmonics(coefficients: Tensor, rotation: Tensor) -> Tensor:
-    """Turn expansions (..., K) by rotations (..., 3, 3); leading axes broadcast.
+    """Turn expansions in harmonics, each by a rotation of its own.
 
     Equals `harmonic_rotation(rotation, order) @ coefficients` without forming a matrix per voxel.
     Values are right for every rotation. The gradient to `rotation` is not where it takes x onto
     ±z, the lock of its Euler angles; `harmonic_rotation` has no such place.
 
-    >>> along_z = harmonics(torch.tensor([0, 0, 1.0]), 4)
-    >>> z_to_x = torch.eye(3).roll(1, 0)
-    >>> along_x = harmonics(torch.tensor([1.0, 0, 0]), 4)
-    >>> torch.allclose(rotate_harmonics(along_z, z_to_x), along_x, atol=1e-5)
-    True
+    Args:
+        coefficients: (..., K).
+        rotation: (..., 3, 3). The leading axes of the two broadcast.
+
+    Returns:
+        The turned coefficients (..., K).
+
+    Examples:
+        >>> along_z = harmonics(torch.tensor([0, 0, 1.0]), 4)
+        >>> z_to_x = torch.eye(3).roll(1, 0)
+        >>> along_x = harmonics(torch.tensor([1.0, 0, 0]), 4)
+        >>> torch.allclose(rotate_harmonics(along_z, z_to_x), along_x, atol=1e-5)
+        True
     """
     return turn_harmonics(coefficients, euler_angles(rotation))
 
 
+@full_precision
 def turn_harmonics(coefficients: Tensor, angles: Tensor) -> Tensor:
     """Turn expansions (..., K) about x, then y, then z, by `angles` (..., 3).
 
@@ -182,7 +233,7 @@ def turn_harmonics(coefficients: Tensor, angles: Tensor) -> Tensor:
     """
     count, order = coefficients.shape[-1], order_of(coefficients)
     indices = _indices(order)
-    unshift = _axis_shift(order).to(coefficients).T
+    unshift = placed(_axis_shift(order), coefficients).T
     # NumPy does this sum because the torch function imports SymPy, which takes half a second.
     shape = np.broadcast_shapes(coefficients.shape[:-1], angles.shape[:-1])
     c = coefficients.expand(*shape, count).movedim(-1, 0).reshape(count, -1)

@@ -7,20 +7,46 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from dwigeom.nn.layer import Layer
+
 _SMALL = 20480  # up to so many numbers in a slice, torch passes over its fast kernel
+_HAS_MKLDNN = torch.backends.mkldnn.is_available()
 
 
 def _has_fast_kernel(x: Tensor) -> bool:
     is_single = x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
-    return x.is_cpu and is_single and torch.backends.mkldnn.is_available()
+    return x.is_cpu and is_single and _HAS_MKLDNN and not torch.compiler.is_compiling()
+
+
+class _FastConvolution(torch.autograd.Function):
+    """`conv3d` in oneDNN's format. That has no second derivative, which takes the usual one."""
+
+    @staticmethod
+    def forward(
+        context: Any, x: Tensor, kernel: Tensor, bias: Tensor | None, *steps: Any
+    ) -> Tensor:
+        context.save_for_backward(x, kernel)
+        context.steps = steps  # the stride and the padding
+        return nn.functional.conv3d(x.to_mkldnn(), kernel, bias, *steps).to_dense()
+
+    @staticmethod
+    def backward(context: Any, slope: Tensor) -> tuple[Tensor | None, ...]:
+        x, kernel = context.saved_tensors
+        if not torch.is_grad_enabled():
+            slope, x = slope.to_mkldnn(), x.to_mkldnn()
+        plain = [1], False, [0], 1  # no dilation, no transposition and one group
+        slopes = torch.ops.aten.convolution_backward(
+            slope, x, kernel, [len(kernel)], *context.steps, *plain, context.needs_input_grad[:3]
+        )
+        return *(part if part is None else part.to_dense() for part in slopes), None, None
 
 
 class Convolution(nn.Conv3d):
     """For a batch of one on a CPU, torch passes over its fast kernel unless handed its format."""
 
     def forward(self, x: Tensor) -> Tensor:
-        if _has_fast_kernel(x):
-            return super().forward(x.to_mkldnn()).to_dense()
+        if _has_fast_kernel(x) and self.groups == max(self.dilation) == 1:
+            return _FastConvolution.apply(x, self.weight, self.bias, self.stride, self.padding)
         if x.is_cpu and torch.is_autocast_enabled("cpu") and min(x.shape[2:]) < 3:
             # On so thin a volume, torch's bfloat16 kernel for AVX-512 reads stray memory into
             # the weights' gradient.
@@ -29,13 +55,13 @@ class Convolution(nn.Conv3d):
         return super().forward(x)
 
 
-def convolve(x: Tensor, kernel: Tensor, padding: int = 0) -> Tensor:
+def convolve(x: Tensor, kernel: Tensor, padding: int = 0, groups: int = 1) -> Tensor:
     """Return `conv3d` of (B, C, X, Y, Z) in the layout that is quickest for it on a CPU."""
-    is_small = len(x) == 1 and x[..., 0].numel() <= _SMALL
+    is_small = len(x) == groups == 1 and x[..., 0].numel() <= _SMALL
     if is_small and kernel.shape[-1] > 1 and _has_fast_kernel(x):
-        return nn.functional.conv3d(x.contiguous().to_mkldnn(), kernel, padding=padding).to_dense()
+        return _FastConvolution.apply(x.contiguous(), kernel, None, [1], [padding])
     x, kernel = (t.contiguous(memory_format=torch.channels_last_3d) for t in (x, kernel))
-    return nn.functional.conv3d(x, kernel, padding=padding)
+    return nn.functional.conv3d(x, kernel, padding=padding, groups=groups)
 
 
 def _block(in_channels: int, out_channels: int, stride: int = 1) -> nn.Sequential:
@@ -90,12 +116,13 @@ class UNet(nn.Module):
         return x
 
 
-class PlainBlock(nn.Module):
+class PlainBlock(Layer):
     """A convolution on (B, X, Y, Z, C), and swish unless the kernel is a single voxel."""
 
     def __init__(self, in_channels: int, out_channels: int, size: int, padded: bool = True) -> None:
         super().__init__()
         self.activation = nn.SiLU() if size > 1 else nn.Identity()
+        self.in_channels, self.out_channels, self.kernel_size = in_channels, out_channels, size
         self.padding = size // 2 * padded
         variance = (2 if size > 1 else 1) / (in_channels * size**3)
         self.weight = nn.Parameter(

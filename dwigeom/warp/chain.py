@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 
 from dwigeom.geometry import Grid, sample
+from dwigeom.geometry.conventions import (
+    full_precision,
+)
 from dwigeom.warp.deformation import Deformation
 
 _CLOSE, _LOST = 0.01, 0.1  # misses in mm: of a point that is found, and of one that is given up
@@ -46,6 +49,7 @@ class Chain:
         jacobians = (field.jacobian().contiguous() for field in self.fields)
         return [x.where(x.isfinite(), x.nanmean((0, 1, 2))) for x in jacobians]
 
+    @full_precision
     def jacobian(self, route: list[Tensor]) -> Tensor:
         """Return the Jacobian (..., 3, 3) of the whole chain along a route, by the chain rule."""
         links = zip(self._jacobians, self.fields, route[1:], strict=True)

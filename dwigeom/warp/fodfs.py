@@ -1,52 +1,48 @@
 """Reorienting fODFs with point-spread functions, after Raffelt et al. (2012)."""
 
-from functools import cache
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from dwigeom.geometry import harmonic_orders, harmonics, hemisphere
+from dwigeom.geometry.conventions import check_shape, constant, full_precision, placed
 from dwigeom.geometry.harmonics import order_of
 from dwigeom.warp.recompute import at_a_time, recompute
 
 _CHUNK = 2**23  # harmonics at a time; more are done in turn, and again for the gradient
 
 
-@cache
-def point_spreads(order: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Return directions (N, 3), the taper (K,), and the matrix (K, N) from an fODF to weights.
+def taper(order: int) -> Tensor:
+    """Return the factors (K,) that make a point-spread function about v of the harmonics Y(v).
 
-    One point-spread function is taper·Y(v): the harmonics of |cos|ⁿ about v. It has integral 1
-    and hardly rings, unlike a truncated spike. n gives it about the width of MRtrix's apodised one.
+    It is |cos|ⁿ about v, which has integral 1 and hardly rings, unlike a truncated spike. n gives
+    it about the width of MRtrix's apodised one.
     """
     steps, power = np.arange(0, order, 2), order * (1 + order / 16)
     by_order = np.cumprod(np.r_[1, (power - steps) / (power + 3 + steps)])
-    with torch.inference_mode(False), torch.device("cpu"):
-        taper = torch.tensor(by_order)[harmonic_orders(order) // 2]
-        directions = hemisphere(max(45, 3 * len(taper)), dtype=torch.float64)
-        return directions, taper, torch.linalg.pinv(taper * harmonics(directions, order))
+    return torch.tensor(by_order)[harmonic_orders(order) // 2]
 
 
-@cache
-def _tables(order: int, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
+@constant
+def _tables(order: int) -> list[Tensor]:
     """Return directions v, the matrix to their weights, probes u, and the matrix from products.
 
     The products of two powers ⟨u, v⟩^(order/2) span the same functions of v as the harmonics do.
     They take a few operations, where the harmonics take hundreds.
     """
-    directions, taper, to_weights = point_spreads(order)
-    with torch.inference_mode(False), torch.device("cpu"):
-        probes = hemisphere((order + 2) * (order + 4) // 8 + order // 4, dtype=torch.float64)
-        powers = (directions @ probes.T) ** (order // 2)
-        products = (powers[:, :, None] * powers[:, None]).flatten(1)
-        fit = torch.linalg.pinv(products, rtol=1e-12) @ harmonics(directions, order) * taper
-        return [x.to(device, dtype) for x in (directions, to_weights, probes, fit[:, 1:])]
+    directions = hemisphere(max(45, 3 * len(taper(order))), dtype=torch.float64)
+    spreads = taper(order) * harmonics(directions, order)
+    probes = hemisphere((order + 2) * (order + 4) // 8 + order // 4, dtype=torch.float64)
+    powers = (directions @ probes.T) ** (order // 2)
+    products = (powers[:, :, None] * powers[:, None]).flatten(1)
+    fit = torch.linalg.pinv(products, rtol=1e-12) @ spreads
+    return [directions, torch.linalg.pinv(spreads), probes, fit[:, 1:]]
 
 
+@full_precision
 def _reorient(fodfs: Tensor, jacobian: Tensor) -> Tensor:
     order = order_of(fodfs)
-    directions, to_weights, probes, fit = _tables(order, fodfs.dtype, fodfs.device)
+    directions, to_weights, probes, fit = (placed(x, fodfs) for x in _tables(order))
     # The adjugate is J⁻¹ but for a factor, and stays finite where a warp folds.
     adjugate = torch.linalg.cross(jacobian.mT.roll(-1, 1), jacobian.mT.roll(-2, 1))
     ends = adjugate @ directions.T
@@ -57,26 +53,32 @@ def _reorient(fodfs: Tensor, jacobian: Tensor) -> Tensor:
 
 
 def reorient_fodfs(fodfs: Tensor, jacobian: Tensor) -> Tensor:
-    """Turn the fibres of resampled fODFs (..., K) by a pull-back's Jacobians (..., 3, 3).
+    """Turn the fibres of resampled fODFs by a pull-back's Jacobians (Raffelt et al., 2012).
 
     Each fODF is written as a sum of point-spread functions, and each of those moves from its
     direction v to J⁻¹v. So a shear changes the angle between crossing fibres, and the integral is
     kept. Gradients reach both arguments, and their leading axes broadcast.
 
-    >>> along_x, along_y = harmonics(torch.eye(3)[:2], 4)
-    >>> torch.allclose(reorient_fodfs(along_y, torch.eye(3).roll(1, 0)), along_x, atol=1e-5)
-    True
+    Args:
+        fodfs: harmonic coefficients (..., K).
+        jacobian: J, (..., 3, 3).
+
+    Returns:
+        The turned coefficients (..., K).
+
+    Examples:
+        >>> along_x, along_y = harmonics(torch.eye(3)[:2], 4)
+        >>> torch.allclose(reorient_fodfs(along_y, torch.eye(3).roll(1, 0)), along_x, atol=1e-5)
+        True
     """
-    if jacobian.shape[-2:] != (3, 3):
-        raise ValueError(f"Jacobians must be (..., 3, 3), not {tuple(jacobian.shape)}")
-    shape, count = np.broadcast_shapes(fodfs.shape[:-1], jacobian.shape[:-2]), fodfs.shape[-1]
-    size = max(at_a_time(_CHUNK, fodfs) // (count * len(point_spreads(order_of(fodfs))[0])), 1)
-    flat = (
-        fodfs.expand(*shape, -1).reshape(-1, count),
-        jacobian.expand(*shape, 3, 3).reshape(-1, 3, 3),
-    )
-    parts = list(zip(*(x.split(size) for x in flat), strict=True))
-    turned = [
-        _reorient(*part) if len(parts) == 1 else recompute(_reorient, *part) for part in parts
-    ]
-    return torch.cat(turned).reshape(*shape, count)
+    check_shape("Jacobians", jacobian, "...", 3, 3)
+    shape = np.broadcast_shapes(fodfs.shape[:-1], jacobian.shape[:-2])
+    fodfs = fodfs.expand(*shape, -1).reshape(-1, fodfs.shape[-1])
+    jacobian = jacobian.expand(*shape, 3, 3).reshape(-1, 3, 3)
+    size = max(at_a_time(_CHUNK, fodfs) // _tables(order_of(fodfs))[1].numel(), 1)
+    if len(fodfs) <= size:
+        turned = _reorient(fodfs, jacobian)
+    else:
+        parts = zip(fodfs.split(size), jacobian.split(size), strict=True)
+        turned = torch.cat([recompute(_reorient, *part) for part in parts])
+    return turned.reshape(*shape, turned.shape[1])

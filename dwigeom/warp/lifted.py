@@ -12,6 +12,9 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from dwigeom.geometry import Grid, harmonics, polar_rotation, sample, transform_points
+from dwigeom.geometry.conventions import (
+    full_precision,
+)
 from dwigeom.geometry.harmonics import fit_matrix
 from dwigeom.geometry.interpolation import stable_order
 from dwigeom.io import Scan
@@ -62,6 +65,7 @@ def then_affine(carry: Carry, matrix: Tensor) -> Carry:
     return both
 
 
+@full_precision
 def carry_scan(scan: Scan, carry: Carry, mean: Deformation) -> Scan:
     """Return S′(p, g) = S(carry(p, g)) on the grid of `mean`, the flow's mean over directions.
 

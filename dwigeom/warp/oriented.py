@@ -7,19 +7,25 @@ for its antipode too: there scalars and spatial vectors are the same, and tangen
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from dwigeom.geometry import Grid, angular_weights, exp, harmonics, hemisphere, log, sample
+from dwigeom.geometry.conventions import (
+    check_shape,
+    constant,
+    full_precision,
+    placed,
+)
 from dwigeom.geometry.harmonics import fit_matrix
 from dwigeom.warp.deformation import Deformation
 from dwigeom.warp.lifted import Carry
 from dwigeom.warp.recompute import at_a_time, recompute
 
 Weights = Callable[[Tensor, Tensor], Tensor]
-_Rule = tuple[Tensor | None, Callable[[Tensor], Tensor]]
 _SLAB = 2**23  # values interpolated at a time; beyond it, the backward pass reads them again
 
 
@@ -27,23 +33,42 @@ _SLAB = 2**23  # values interpolated at a time; beyond it, the backward pass rea
 class OrientedDeformation:
     """A pull-back Φ: for each voxel and direction, the position and the direction to sample.
 
-    `positions` and `directions` are both (X, Y, Z, N, 3).
+    Args:
+        positions: world millimetres (X, Y, Z, N, 3).
+        directions: unit vectors (X, Y, Z, N, 3).
+        grid: the fixed grid.
     """
 
     positions: Tensor
     directions: Tensor
     grid: Grid
 
+    def __post_init__(self) -> None:
+        check_shape("positions", self.positions, *self.grid.shape, "N", 3)
+        check_shape("directions", self.directions, *self.positions.shape)
+
     def mean(self) -> Deformation:
-        """Average the positions over directions: the deformation of R³ that can move a mask."""
+        """Average the positions over directions.
+
+        Returns:
+            The deformation of R³ that can move a mask.
+        """
         return Deformation(self.positions.mean(3), self.grid)
 
+    @full_precision
     def anywhere(self, table: Tensor, order: int) -> Carry:
-        """Return Φ as a function of any points and directions, by harmonics of its `table`."""
-        grid = self.grid
-        start = grid.points_like(table)[..., None, :]
+        """Return Φ as a function of any points and directions, by harmonics of its `table`.
+
+        Args:
+            table: the N unit directions (N, 3) that Φ starts from.
+            order: of the harmonics, an even number.
+
+        Returns:
+            A function from points (..., 3) and directions (..., 3) to those that Φ reads.
+        """
+        start = self.grid.points_like(table)[..., None, :]
         field = _as_field(self.positions - start, table.expand_as(self.directions), self.directions)
-        return partial(_read, fit_matrix(table, order) @ field, grid, order)
+        return partial(_read, fit_matrix(table, order) @ field, self.grid, order)
 
 
 def _read(
@@ -59,56 +84,53 @@ def _as_field(shift: Tensor, start: Tensor, end: Tensor) -> Tensor:
     return torch.cat([shift, torch.linalg.cross(start, log(start, end))], -1)
 
 
-@cache
-def _probes(order: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):
-        return hemisphere((order + 1) * (order + 2) // 2, dtype=dtype, device=device).T
+@constant
+def _probes(order: int) -> Tensor:
+    if order < 0 or order % 2:
+        raise ValueError(f"the harmonic order must be even and not negative, not {order}")
+    return hemisphere((order + 1) * (order + 2) // 2, dtype=torch.float64).T
 
 
 def _powers(order: int, directions: Tensor) -> Tensor:
     """Return a basis (..., K) for the harmonics up to `order`, in far fewer operations."""
-    cosines = directions @ _probes(order, directions.dtype, directions.device)
-    return cosines.square() ** (order // 2)
+    return (directions @ placed(_probes(order), directions)).square() ** (order // 2)
 
 
 def _fit_powers(order: int, table: Tensor) -> Tensor:
     """Least squares by the normal equations: `pinv` would wait for a GPU, to check its result."""
-    if order < 0 or order % 2:
-        raise ValueError(f"the harmonic order must be even and not negative, not {order}")
     basis = _powers(order, table.double())
-    ridge = 1e-14 * torch.eye(basis.shape[1], dtype=basis.dtype, device=basis.device)
+    ridge = 1e-14 * basis.new_ones(basis.shape[1]).diag()
     return torch.linalg.solve_ex(basis.T @ basis + ridge, basis.T).result.to(table)
 
 
-def _interpolation(table: Tensor, weights: Weights, order: int | None) -> _Rule:
-    """Return the matrix, if any, that a field's samples go through, and then their weights."""
-    if order is None:
-        return None, lambda directions: weights(directions, table)
-    return _fit_powers(order, table), partial(_powers, order)
+def _sampler(
+    grid: Grid, table: Tensor, weights: Weights, order: int | None
+) -> Callable[..., Tensor]:
+    """Return what reads an antipodally symmetric field (X, Y, Z, N, C) at (points, directions)."""
+    fit = None if order is None else _fit_powers(order, table)
+    # `weights` may hold parameters, which only torch's own checkpoint would give their gradients.
+    again = partial(checkpoint, use_reentrant=False) if fit is None else recompute
 
-
-def _sample(field: Tensor, grid: Grid, points: Tensor, directions: Tensor, rule: _Rule) -> Tensor:
-    """Read an antipodally symmetric `field` (X, Y, Z, N, C) at (points, directions)."""
-    fit, weights = rule
-    field = (field if fit is None else fit @ field).contiguous()
-
+    @full_precision
     def read(field: Tensor, points: Tensor, directions: Tensor) -> Tensor:
-        shares = weights(directions)
-        values = sample(field, grid, points, outside="border")
+        shares = weights(directions, table) if order is None else _powers(order, directions)
         # Points last, as `sample` lays them out in memory.
-        total = (
-            values.movedim((-2, -1), (0, 1)) * shares.movedim(-1, 0).contiguous()[:, None]
-        ).sum(0)
-        return total.movedim(0, -1)
+        values = sample(field, grid, points, outside="border").movedim((-2, -1), (0, 1))
+        return (values * shares.movedim(-1, 0).contiguous()[:, None]).sum(0).movedim(0, -1)
 
-    count = points[..., 0].numel() * field[0, 0, 0].numel()
-    if count <= _SLAB:
-        return read(field, points, directions)
-    parts = min(math.ceil(count / at_a_time(_SLAB, field)), len(points))
-    slabs = zip(points.chunk(parts), directions.chunk(parts), strict=True)
-    return torch.cat([recompute(read, field, *slab) for slab in slabs])
+    def in_slabs(field: Tensor, points: Tensor, directions: Tensor) -> Tensor:
+        field = (field if fit is None else fit @ field).contiguous()
+        count = points[..., 0].numel() * field[0, 0, 0].numel()
+        if count <= _SLAB:
+            return read(field, points, directions)
+        parts = math.ceil(count / at_a_time(_SLAB, field))
+        slabs = zip(points.chunk(parts), directions.chunk(parts), strict=True)
+        return torch.cat([again(read, field, *slab) for slab in slabs])
+
+    return in_slabs
 
 
+@full_precision
 def oriented_exponential(
     velocity: Tensor,
     grid: Grid,
@@ -120,27 +142,31 @@ def oriented_exponential(
 ) -> OrientedDeformation:
     """Integrate a velocity on Ω by scaling and squaring. Cortés et al., Eqs. 16 to 18.
 
-    `velocity` is (X, Y, Z, N, 6): three spatial components in mm, then a tangent to the sphere at
-    each of the N `directions`, in radians; a radial part is ignored. `weights` is one of the
-    interpolation rules of `dwigeom.geometry`. Time grows with the voxels times N². With `order`,
-    harmonics up to that order interpolate instead, and it grows with N alone.
+    Args:
+        velocity: (X, Y, Z, N, 6): three spatial components in mm, then a tangent to the sphere in
+            radians, whose radial part is ignored.
+        grid: where its voxels lie.
+        directions: the unit vectors (N, 3) that it is given at.
+        steps: how many squarings.
+        weights: one of the interpolation rules of `dwigeom.geometry`. Its time grows with N².
+        order: interpolate by harmonics up to this order instead, whose time grows with N alone.
+
+    Returns:
+        The flow Φ on `grid`.
     """
-    if velocity.shape != (*grid.shape, len(directions), 6):
-        raise ValueError(
-            f"velocity has shape {tuple(velocity.shape)}, not {(*grid.shape, len(directions), 6)}"
-        )
+    check_shape("a velocity", velocity, *grid.shape, len(directions), 6)
     points = grid.points_like(velocity)[..., None, :]
     shift, turn = (velocity / 2**steps).split(3, -1)
     start = directions.expand_as(turn)
     end = exp(start, turn - (turn * start).sum(-1, keepdim=True) * start)
-    rule = _interpolation(directions, weights, order)
+    read = _sampler(grid, directions, weights, order)
     for _ in range(steps):
-        field = _as_field(shift, start, end)
-        ahead, axis = _sample(field, grid, points + shift, end, rule).split(3, -1)
+        ahead, axis = read(_as_field(shift, start, end), points + shift, end).split(3, -1)
         shift, end = shift + ahead, exp(end, torch.linalg.cross(axis, end))
     return OrientedDeformation(points + shift, end, grid)
 
 
+@full_precision
 def resample_oriented(
     signal: Tensor,
     grid: Grid,
@@ -150,17 +176,23 @@ def resample_oriented(
     weights: Weights = angular_weights,
     order: int | None = None,
 ) -> Tensor:
-    """Return signal∘Φ for a signal (X, Y, Z, N, ...) on `grid`, and zero outside it.
+    """Return signal∘Φ: the spatial transformer of Cortés et al.
 
-    This is the paper's spatial transformer. It needs no Jacobian, because Φ itself says which
-    direction to read. `weights` and `order` are as in `oriented_exponential`.
+    It needs no Jacobian, because Φ itself says which direction to read.
+
+    Args:
+        signal: (X, Y, Z, N, ...).
+        grid: where its voxels lie.
+        directions: the unit vectors (N, 3) that it is sampled at.
+        deformation: Φ, with positions (x, y, z, n, 3).
+        weights: one of the interpolation rules of `dwigeom.geometry`. Its time grows with N².
+        order: interpolate by harmonics up to this order instead, whose time grows with N alone.
+
+    Returns:
+        (x, y, z, n, ...), which is zero where Φ points outside `grid`.
     """
-    if signal.shape[:4] != (*grid.shape, len(directions)):
-        raise ValueError(
-            f"signal has shape {tuple(signal.shape)}, not {(*grid.shape, len(directions))}"
-        )
+    check_shape("a signal", signal, *grid.shape, len(directions), "...")
     points, field = deformation.positions, signal.reshape(*signal.shape[:4], -1)
-    rule = _interpolation(directions, weights, order)
-    values = _sample(field, grid, points, deformation.directions, rule)
+    values = _sampler(grid, directions, weights, order)(field, points, deformation.directions)
     values = values.masked_fill(~grid.contains(points.detach())[..., None], 0)
     return values.reshape(*points.shape[:4], *signal.shape[4:])

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 
 class _Recompute(torch.autograd.Function):
@@ -15,15 +16,19 @@ class _Recompute(torch.autograd.Function):
         return function(*tensors)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(context: Any, *slopes: Tensor) -> tuple[Tensor | None, ...]:
-        pairs = zip(context.saved_tensors, context.needs_input_grad[1:], strict=True)
-        tensors = [x.detach().requires_grad_(needed) for x, needed in pairs]
+        again = torch.is_grad_enabled()  # for a second derivative
         with torch.enable_grad():
+            # A view keeps its tensor's history, and tells apart two arguments that share one.
+            tensors = [x.view_as(x) for x in context.saved_tensors]
             out = context.function(*tensors)
-        results = zip(out if isinstance(out, tuple) else [out], slopes, strict=True)
-        torch.autograd.backward(*zip(*((y, g) for y, g in results if y.requires_grad), strict=True))
-        return None, *(x.grad for x in tensors)
+        pairs = zip(out if isinstance(out, tuple) else [out], slopes, strict=True)
+        results, weights = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
+        wanted = [x for x in tensors if x.requires_grad]
+        found = iter(
+            torch.autograd.grad(results, wanted, weights, create_graph=again, allow_unused=True)
+        )
+        return None, *(next(found) if x.requires_grad else None for x in tensors)
 
 
 def recompute(function: Callable[..., Any], *tensors: Tensor) -> Any:
@@ -32,6 +37,8 @@ def recompute(function: Callable[..., Any], *tensors: Tensor) -> Any:
     `torch.utils.checkpoint` keeps the graph of the first run. Its many small nodes pin the holes
     that large temporaries leave in the C heap, which can double the memory of a step on a CPU.
     """
+    if torch.compiler.is_compiling():
+        return checkpoint(function, *tensors, use_reentrant=False)
     return _Recompute.apply(function, *tensors)
 
 

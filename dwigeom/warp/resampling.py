@@ -1,10 +1,15 @@
 """Pulling images and scans through a deformation."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from dwigeom.geometry import Grid, harmonics, polar_rotation, rotate_harmonics, sample
+from dwigeom.geometry.conventions import (
+    full_precision,
+)
 from dwigeom.geometry.harmonics import fit_matrix
 from dwigeom.geometry.interpolation import stable_order
 from dwigeom.io import InputError, Scan
@@ -19,10 +24,16 @@ _CHUNK = 2**14  # voxels reoriented at a time: few enough to stay in a CPU's cac
 def resample(
     image: Tensor, grid: Grid, deformation: Deformation, *, labels: bool = False
 ) -> Tensor:
-    """Return image∘φ on the deformation's grid, for an `image` (X, Y, Z, ...) on `grid`.
+    """Return image∘φ, by trilinear interpolation. Nothing is reoriented.
 
-    Values are interpolated trilinearly, or with `labels` taken from the nearest voxel. They are
-    zero outside the image, and nothing is reoriented.
+    Args:
+        image: (X, Y, Z, ...).
+        grid: where its voxels lie.
+        deformation: φ, on a grid of (x, y, z).
+        labels: take each value from the nearest voxel.
+
+    Returns:
+        (x, y, z, ...), which is zero where φ points outside the image.
     """
     if not labels and not image.is_floating_point():
         image = image.to(deformation.positions.dtype)
@@ -48,8 +59,17 @@ def resample_scan(
     The mean of R turns the gradient table, which is exact. What is left turns the harmonic fit
     of each shell; the residual of the fit is kept, so that the identity changes nothing.
     Volumes that lie on no shell follow a tensor's fit instead. Intensities are not scaled by the
-    change in volume. Each volume is first smoothed over `blur` mm, by default as far as a coarser
-    grid needs to skip no voxel.
+    change in volume.
+
+    Args:
+        scan: the moving scan.
+        deformation: φ, on a grid of (x, y, z).
+        reorient: whether to turn the signal and the table.
+        blur: smooth each volume first over so many mm; by default as far as a coarser grid needs to
+            skip no voxel.
+
+    Returns:
+        A scan of (x, y, z, N), with its mask and its turned table.
     """
     grid = Grid.of(scan)
     if not (inside := grid.contains(deformation.positions)).any():
@@ -65,17 +85,9 @@ def resample_scan(
     if scan.mask is not None:
         share = resample(data.new_tensor(scan.mask.copy()), grid, deformation)
         mask = (share > 0.5).numpy(force=True)
-    return Scan(
-        data.numpy(force=True),
-        deformation.grid.affine,
-        scan.bvals,
-        bvecs,
-        mask if mask is not None and mask.any() else None,
-        scan.name,
-        scan.excluded,
-        scan.warnings,
-        scan.checked,
-    )
+    mask = mask if mask is not None and mask.any() else None
+    affine = deformation.grid.affine
+    return replace(scan, data=data.numpy(force=True), affine=affine, bvecs=bvecs, mask=mask)
 
 
 def table_rotation(scan: Scan, mean_jacobian: Tensor) -> Tensor:
@@ -87,6 +99,7 @@ def table_rotation(scan: Scan, mean_jacobian: Tensor) -> Tensor:
     return overall
 
 
+@full_precision
 def pull_signal(
     scan: Scan, positions: Tensor, turn: tuple[Tensor, Tensor] | None, blur: np.ndarray
 ) -> Tensor:

@@ -4,9 +4,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dwigeom.geometry.conventions import (
+    full_precision,
+)
 from dwigeom.signal.tensors import eigensystem
 
 
+@full_precision
 def reorient_vectors(vectors: Tensor, jacobian: Tensor) -> Tensor:
     """Turn resampled vectors (..., 3) to J⁻¹v, by a pull-back's Jacobians, and keep their length.
 
@@ -18,6 +22,7 @@ def reorient_vectors(vectors: Tensor, jacobian: Tensor) -> Tensor:
     return turned * vectors.norm(dim=-1, keepdim=True)
 
 
+@full_precision
 def reorient_tensors(tensors: Tensor, jacobian: Tensor) -> Tensor:
     """Turn resampled tensors (..., 3, 3) by a pull-back's Jacobians, and keep their eigenvalues.
 

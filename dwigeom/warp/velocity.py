@@ -6,6 +6,9 @@ import numpy as np
 from torch import Tensor
 
 from dwigeom.geometry import Grid, sample
+from dwigeom.geometry.conventions import (
+    full_precision,
+)
 from dwigeom.signal.smoothing import apply_filters, axis_filters
 from dwigeom.warp.deformation import Deformation, exponential
 
@@ -29,11 +32,12 @@ class Velocity:
             sample(self.values, self.grid, points, outside="border"), grid, self.squarings
         )
 
+    @full_precision
     def displacement(self, grid: Grid, sign: float = 1.0) -> Tensor:
         """Integrate on the control points, then fill in `grid` with a cubic B-spline."""
         flow = exponential(sign * self.values, self.grid, self.squarings)
         return apply_filters(
-            flow.displacement, axis_filters(self.grid, grid, b_spline, self.values)
+            flow.displacement, axis_filters(self.grid, grid, b_spline, flow.positions)
         )
 
     def flows(self, grid: Grid) -> tuple[Deformation, Deformation]:

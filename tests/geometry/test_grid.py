@@ -77,7 +77,7 @@ def test_a_point_that_is_nowhere_reads_zero(oblique, bad, nearest):
 def test_sample_of_no_points_and_of_wrong_arguments(oblique):
     grid, volume = oblique(), torch.ones(7, 8, 9, 2)
     assert sample(volume, grid, torch.ones(0, 3)).shape == (0, 2)
-    with pytest.raises(ValueError, match="not on a grid"):
+    with pytest.raises(ValueError, match="expected a volume of shape"):
         sample(volume[1:], grid, torch.ones(3))
     with pytest.raises(ValueError, match="'wrap'"):
         sample(volume, grid, torch.ones(3), outside="wrap")

@@ -24,7 +24,6 @@ from dwigeom.geometry import (
     rotation_matrix,
 )
 from dwigeom.io import load_image, save_image
-from dwigeom.nn.spherical import o3
 
 F64 = {"dtype": torch.float64}
 DIRECTIONS = torch.cat([hemisphere(90, **F64), torch.eye(3, **F64), -torch.eye(3, **F64)])
@@ -105,14 +104,16 @@ def test_wrong_sizes_are_named():
         harmonics(DIRECTIONS, 3)
     with pytest.raises(ValueError, match="not 9"):
         rotate_harmonics(torch.ones(9), torch.eye(3))
-    with pytest.raises(ValueError, match="5 samples do not match 96"):
+    with pytest.raises(ValueError, match=r"shape \(\.\.\., 96\), not \(5,\)"):
         fit_harmonics(torch.ones(5), DIRECTIONS, 2)
 
 
 def their_basis(name, directions, order):
     if name == "e3nn":
         orders = list(range(0, order + 1, 2))
-        return o3().spherical_harmonics(orders, directions, True, "integral")
+        return pytest.importorskip("e3nn.o3").spherical_harmonics(
+            orders, directions, True, "integral"
+        )
     _, theta, phi = cart2sphere(*directions.numpy().T)
     function = shm.real_sh_tournier if name == "mrtrix" else shm.real_sh_descoteaux
     return torch.from_numpy(function(order, theta, phi, legacy=name.endswith("legacy"))[0])

@@ -66,12 +66,7 @@ def test_the_spherical_layers_are_sums_over_their_taps():
         spherical.RotationConv(2, 1, 5, 5).double(),
     )
 
-    def matrices(angles):
-        axes = torch.eye(3, dtype=torch.float64)[[1, 0, 1]]
-        a, b, c = geometry.rotation_matrix(angles[..., None] * axes[:, None])
-        return a @ b @ c
-
-    grid, taps = matrices(spherical._grid(5, 2)[0]), matrices(spherical._near_identity())
+    grid, taps = spherical._grid(5)[0], spherical._taps()
 
     def lifted(rotations):
         return smooth_signal(taps[::8, :, 1] @ rotations.mT) @ first.weight[:, 0].T

@@ -77,9 +77,9 @@ def test_roughness_sees_a_checkerboard_in_one_slice(oblique):
 
 
 def test_wrong_arguments_are_named(oblique):
-    with pytest.raises(ValueError, match="2 and 2 samples for 3"):
+    with pytest.raises(ValueError, match=r"shape \(\.\.\., 3\), not \(2,\)"):
         mmd_loss(torch.ones(2), torch.ones(2), [0, 1000, 1000])
     with pytest.raises(ValueError, match="sigma"):
         mmd_weights([0, 1000], 0)
-    with pytest.raises(ValueError, match="not on a grid"):
+    with pytest.raises(ValueError, match="expected a field of shape"):
         roughness(torch.ones(3, 7, 8, 9), oblique())

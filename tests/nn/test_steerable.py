@@ -199,7 +199,7 @@ def test_pooling_and_norm_against_torch():
 
 
 def test_wrong_channels_are_named():
-    with pytest.raises(ValueError, match="expected scalars and vectors of shapes"):
+    with pytest.raises(ValueError, match=r"scalars of shape \(X, Y, Z, 2, 7\), not"):
         layer((2, 1), (1, 1))(random_fields((2, 2, 2), 1, 1), TABLE)
 
 

@@ -3,7 +3,6 @@ import torch
 from torch.testing import assert_close
 
 from dwigeom import geometry, nn
-from dwigeom.nn.spherical import o3
 from dwigeom.nn.tensor_field import basis
 
 CUBE = geometry.cube_group(dtype=torch.float64)
@@ -69,8 +68,16 @@ def test_the_p_layer_and_the_gate_are_equivariant():
 
 
 def test_rotations_of_tensors_are_e3nns():
-    theirs = o3().Irreps("0e+2x1o+2e+3o").D_from_matrix(ANY.float())
+    o3 = pytest.importorskip("e3nn.o3")
+    theirs = o3.Irreps("0e+2x1o+2e+3o").D_from_matrix(ANY.float())
     assert_close(nn.tensor_rotation((1, 2, 1, 1), ANY).float(), theirs, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("order", range(6))
+def test_the_harmonics_are_e3nns(order):
+    offsets = torch.randn(9, 3, dtype=torch.float64)
+    theirs = pytest.importorskip("e3nn.o3").spherical_harmonics(order, offsets, True, "component")
+    assert_close(basis.angular(order, offsets), theirs)
 
 
 def test_a_zero_offset_has_order_zero_only():

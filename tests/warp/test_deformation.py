@@ -99,7 +99,7 @@ def test_save_then_load(oblique, tmp_path):
     again = Deformation.load(tmp_path / "field.nii")
     assert again.positions.equal(field.positions)
     np.testing.assert_allclose(again.grid.affine, field.grid.affine, atol=1e-5)
-    with pytest.raises(ValueError, match="do not fit"):
+    with pytest.raises(ValueError, match="expected positions of shape"):
         Deformation(field.positions[1:], field.grid)
 
 

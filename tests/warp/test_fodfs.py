@@ -13,7 +13,7 @@ SHEAR = torch.tensor([[1.1, 0.5, 0], [0, 0.9, -0.3], [0.1, 0, 1]])
 
 
 def single_fibres(directions, order):
-    return fodfs.point_spreads(order)[1].float() * harmonics(directions, order)
+    return fodfs.taper(order).float() * harmonics(directions, order)
 
 
 def peaks(coefficients, order):

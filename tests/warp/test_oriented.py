@@ -106,9 +106,9 @@ def test_resampling_reads_the_signal_at_the_pulled_back_point(oblique):
     pull = OrientedDeformation(positions, directions, Grid.centred((2, 2, 2)))
     expected = signal(positions, directions).where(positions[..., 0] < 99, 0)
     assert_close(resample_oriented(values, grid, TABLE, pull, weights=harmonic_weights), expected)
-    with pytest.raises(ValueError, match="signal has shape"):
+    with pytest.raises(ValueError, match="expected a signal of shape"):
         resample_oriented(values, grid, TABLE[1:], pull)
-    with pytest.raises(ValueError, match="velocity has shape"):
+    with pytest.raises(ValueError, match="expected a velocity of shape"):
         oriented_exponential(values, grid, TABLE)
 
 

@@ -11,10 +11,12 @@ import torch
 from torch import Tensor, nn
 
 from dwigeom import geometry
-from dwigeom.nn.constants import constant
+from dwigeom.geometry.conventions import (
+    check_choice,
+    constant,
+)
 
 Group = Literal["icosahedral", "cube"]
-SIZES = {"icosahedral": (12, 5), "cube": (6, 4)}
 _RADIUS = {"icosahedral": 0.6, "cube": 0.85}  # radians: just over half way to the next vertex
 
 
@@ -26,13 +28,14 @@ class Layout(NamedTuple):
 
 @constant
 def layout(group: Group) -> Layout:
+    check_choice("group", group, _RADIUS)
     eye = torch.eye(3, dtype=torch.float64)
     if group == "cube":
         elements, vertices = geometry.cube_group(dtype=eye.dtype), torch.cat([eye, -eye])
     else:
         elements = geometry.icosahedral_group(dtype=eye.dtype)
         vertices = geometry.icosahedron(dtype=eye.dtype)
-    pole, turns = vertices[0], SIZES[group][1]
+    pole, turns = vertices[0], len(elements) // len(vertices)
     vertices = vertices[(-vertices @ pole).round(decimals=6).argsort(stable=True)]
     angle = 2 * math.pi / turns
     fibre = geometry.rotation_matrix(angle * eye.new_tensor(range(turns)).outer(pole))
@@ -50,20 +53,33 @@ def layout(group: Group) -> Layout:
 
 
 def group_elements(group: Group = "icosahedral") -> Tensor:
-    """Return the rotations (V, F, 3, 3) in the order of the layers' features, as float64."""
+    """Return the group's elements, in the order of the layers' features.
+
+    Args:
+        group: "icosahedral", with V = 12 and F = 5, or "cube", with V = 6 and F = 4.
+
+    Returns:
+        Rotations (V, F, 3, 3), as float64.
+    """
     return layout(group).rotations.clone()
 
 
 def kernel_points(group: Group = "icosahedral", *, transported: bool = False) -> Tensor:
-    """Return where `Lift` reads a signal, (V, 1 + 2F, 3) as float64: a small star at each vertex.
+    """Return where `Lift` reads a signal: a small star at each vertex.
 
-    The group moves the star from the first vertex to the others. With `transported`, parallel
-    transport along the shortest arc does, as in the bundle CNN.
+    The group moves the star from the first vertex to the others.
+
+    Args:
+        group: "icosahedral", with V = 12 and F = 5, or "cube", with V = 6 and F = 4.
+        transported: move the star by parallel transport along the shortest arc, as the bundle CNN
+            does.
+
+    Returns:
+        Unit vectors (V, 1 + 2F, 3), as float64.
     """
     rotations, taps, vertices = layout(group)
     moves = rotations[:, 0].clone()
     if transported:  # no arc to the last vertex is the shortest, so there the group's move stays
-        with torch.device("cpu"):
-            axes = torch.linalg.cross(vertices[:1], geometry.log(vertices[:1], vertices[:-1]))
-            moves[:-1] = geometry.rotation_matrix(axes)
+        axes = torch.linalg.cross(vertices[:1], geometry.log(vertices[:1], vertices[:-1]))
+        moves[:-1] = geometry.rotation_matrix(axes)
     return taps @ moves.mT

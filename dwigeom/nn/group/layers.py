@@ -1,22 +1,38 @@
 """Layers on a finite group of rotations, after Liu's thesis. Features are (..., V, F, C)."""
 
 import math
-from typing import Literal
+from typing import Literal, get_args
 
 import torch
 from torch import Tensor, nn
 
 from dwigeom import geometry
-from dwigeom.nn.constants import constant, placed
-from dwigeom.nn.group.elements import SIZES, Group, layout
+from dwigeom.geometry.conventions import (
+    check_choice,
+    check_shape,
+    constant,
+    placed,
+    widened,
+)
+from dwigeom.nn.group.elements import Group, layout
+from dwigeom.nn.layer import Layer
 
 Kernels = Literal["all", "vertex", "none"]
 
 
-def _weights(fan_in: int, *shape: int) -> tuple[nn.Parameter, nn.Parameter]:
-    """He's weights, and a bias that keeps a lone channel from starting dead."""
-    weight = torch.randn(shape) * math.sqrt(2 / fan_in)
-    return nn.Parameter(weight), nn.Parameter(torch.full(shape[:1], 0.1))
+class _GroupLayer(Layer):
+    """The arguments that the layers with weights share."""
+
+    def __init__(self, in_channels: int, out_channels: int, group: Group) -> None:
+        super().__init__()
+        self.in_channels, self.out_channels, self.group = in_channels, out_channels, group
+        self._vertices, self._turns = layout(group).rotations.shape[:2]
+
+    def _draw(self, *taps: int, gain: float = 2.0) -> None:
+        """Make He's weights, and a bias that keeps a lone channel from starting dead."""
+        weight = torch.randn(self.out_channels, self.in_channels, *taps)
+        self.weight = nn.Parameter(weight * math.sqrt(gain / weight[0].numel()))
+        self.bias = nn.Parameter(torch.full([self.out_channels], 0.1))
 
 
 def start_near_the_middle(weight: Tensor) -> None:
@@ -26,18 +42,22 @@ def start_near_the_middle(weight: Tensor) -> None:
         weight[..., 1, 1, 1] *= 30
 
 
-class WatsonSampling(nn.Module):
+class WatsonSampling(Layer):
     """Read a signal on any gradient table at fixed points of the sphere.
 
     The value at x is a weighted mean over the table's directions g::
 
         S(x) = Σ exp(κ⟨g, x⟩²)·S(g) / Σ exp(κ⟨g, x⟩²)
 
-    A call maps a `signal` (..., N) and its unit `directions` (N, 3) to (..., P). Nothing is learnt.
+    Nothing is learnt.
 
     Args:
         points: the P unit vectors to read at, (..., 3).
         kappa: κ. The larger it is, the more the nearest direction counts.
+
+    Shape:
+        - Input: a `signal` (..., N), and its unit `directions` (N, 3).
+        - Output: (..., P).
 
     Examples:
         >>> sampling = WatsonSampling(torch.tensor([[1.0, 0, 0], [-1.0, 0, 0]]))
@@ -49,8 +69,15 @@ class WatsonSampling(nn.Module):
         super().__init__()
         self.points, self.kappa = points.reshape(-1, 3), kappa
 
+    def extra_repr(self) -> str:
+        return f"{len(self.points)} points, kappa={self.kappa}"
+
     def forward(self, signal: Tensor, directions: Tensor) -> Tensor:
-        return signal @ geometry.watson_weights(self.points.to(signal), directions, self.kappa).T
+        check_shape("a signal", signal, "...", len(directions))
+        weights = geometry.watson_weights(
+            self.points.to(widened(directions)), directions, self.kappa
+        )
+        return signal @ weights.T.to(signal)
 
 
 @constant
@@ -60,20 +87,24 @@ def _turned_taps(turns: int) -> Tensor:
     return nn.functional.pad(torch.stack([rays.roll(2 * k) for k in range(turns)]), (1, 0))
 
 
-class Lift(nn.Module):
+class Lift(_GroupLayer):
     """Lift a signal from the sphere to the group, by matching a kernel against it in every pose.
 
     With weights wₜ at the taps xₜ of a small star, the response to the rotation R is::
 
         f(R) = Σₜ wₜ·S(R·xₜ) + b
 
-    A call maps samples (..., C, P) at `kernel_points` to features (..., V, F, C′), for V
-    vertices and F turns about each. P is V·(1 + 2F).
+    This is Eq. 6.3.1 of Liu's thesis, and with transported stars its Eq. 4.4.1.
 
     Args:
         in_channels: the channels that come in.
         out_channels: the channels that go out.
         group: "icosahedral", with V = 12 and F = 5, or "cube", with V = 6 and F = 4.
+
+    Shape:
+        - Input: samples (..., in_channels, V·(1 + 2F)) at `kernel_points`, for V vertices and F
+          turns about each.
+        - Output: (..., V, F, out_channels).
 
     Examples:
         >>> Lift(1, 3)(torch.ones(1, 132)).shape
@@ -81,20 +112,25 @@ class Lift(nn.Module):
     """
 
     def __init__(self, in_channels: int, out_channels: int, group: Group = "icosahedral") -> None:
-        super().__init__()
-        self.vertices, self.turns = SIZES[group]
-        taps = 1 + 2 * self.turns
-        self.weight, self.bias = _weights(2 * in_channels * taps, out_channels, in_channels, taps)
+        super().__init__(in_channels, out_channels, group)
+        self._draw(1 + 2 * self._turns, gain=1.0)
 
     def kernel(self) -> Tensor:
-        """Return the kernel in each turn of the fibre, (F, out_channels, in_channels, taps)."""
-        return self.weight[..., placed(_turned_taps(self.turns), self.weight)].movedim(2, 0)
+        """Return the kernel in each turn of the fibre.
+
+        Returns:
+            (F, out_channels, in_channels, 1 + 2F).
+        """
+        return self.weight[..., placed(_turned_taps(self._turns), self.weight)].movedim(2, 0)
 
     def forward(self, samples: Tensor) -> Tensor:
-        stars = samples.unflatten(-1, (self.vertices, -1)).transpose(-3, -2).flatten(-2)
+        check_shape(
+            "samples", samples, "...", self.in_channels, self._vertices * (1 + 2 * self._turns)
+        )
+        stars = samples.unflatten(-1, (self._vertices, -1)).transpose(-3, -2).flatten(-2)
         matrix = self.kernel().flatten(2).flatten(0, 1)
-        out = nn.functional.linear(stars, matrix, self.bias.repeat(self.turns))
-        return out.unflatten(-1, (self.turns, -1))
+        out = nn.functional.linear(stars, matrix, self.bias.repeat(self._turns))
+        return out.unflatten(-1, (self._turns, -1))
 
 
 @constant
@@ -103,21 +139,25 @@ def _quotients(group: Group) -> Tensor:
     return geometry.cayley_table(layout(group).rotations.flatten(0, 1)).argsort(1)
 
 
-class GroupConv(nn.Module):
+class GroupConv(_GroupLayer):
     """Convolve features over the group.
 
     Each rotation R reads the rotations R·s near it::
 
         f′(R) = Σₛ wₛ·f(R·s) + b
 
-    A call maps (..., V, F, C) to (..., V, F, C′). By default s runs over the F turns
-    about a vertex, as in the thesis, so each fibre keeps to itself.
+    This is Eq. 6.3.2 of Liu's thesis. By default s runs over the F turns about a vertex, as in its
+    Eq. 4.4.3, so each fibre keeps to itself.
 
     Args:
         in_channels: the channels that come in.
         out_channels: the channels that go out.
         group: "icosahedral", with V = 12 and F = 5, or "cube", with V = 6 and F = 4.
         neighbours: let s also run over the rotations that lead to the next vertices.
+
+    Shape:
+        - Input: (..., V, F, in_channels).
+        - Output: (..., V, F, out_channels).
 
     Examples:
         >>> layer, x = GroupConv(2, 3), torch.rand(12, 5, 2)
@@ -135,21 +175,19 @@ class GroupConv(nn.Module):
         *,
         neighbours: bool = False,
     ) -> None:
-        super().__init__()
-        self.group, self.neighbours, turns = group, neighbours, SIZES[group][1]
-        taps = turns * (1 + turns) if neighbours else turns
-        self.weight, self.bias = _weights(in_channels * taps, out_channels, in_channels, taps)
+        super().__init__(in_channels, out_channels, group)
+        self.neighbours = neighbours
+        self._draw(self._turns * (1 + self._turns * neighbours))
 
     def forward(self, x: Tensor) -> Tensor:
-        vertices, turns = SIZES[self.group]
-        out_channels, _, taps = self.weight.shape
+        check_shape("features", x, "...", self._vertices, self._turns, self.in_channels)
         # Without neighbours no fibre reads another, so one small matrix serves them all.
-        size = vertices * turns if self.neighbours else turns
+        size = self._turns * (self._vertices if self.neighbours else 1)
         index = placed(_quotients(self.group), x)[:size, :size]
-        blocks = nn.functional.pad(self.weight, (0, size - taps))[:, :, index]
-        matrix = blocks.permute(2, 0, 3, 1).reshape(size * out_channels, -1)
+        blocks = nn.functional.pad(self.weight, (0, size - self.weight.shape[2]))[:, :, index]
+        matrix = blocks.permute(2, 0, 3, 1).reshape(size * self.out_channels, -1)
         out = nn.functional.linear(x.reshape(-1, matrix.shape[1]), matrix, self.bias.repeat(size))
-        return out.view(*x.shape[:-1], out_channels)
+        return out.view(*x.shape[:-1], self.out_channels)
 
 
 @constant
@@ -162,21 +200,22 @@ def _resampling(group: Group, kernels: Kernels) -> Tensor:
     return (1 - (turned[:, :, None] - offsets).abs()).relu().prod(-1)
 
 
-class RotatedConv(nn.Module):
+class RotatedConv(_GroupLayer):
     """An unpadded 3³ convolution in space, whose kernel turns with each element of the group.
 
     The kernel K is turned by trilinear interpolation, and no element R reads another::
 
         f′(p, R) = Σ K(R⁻¹Δ)·f(p + Δ, R) + b,  over the 27 offsets Δ
 
-    A call maps (B, X, Y, Z, V, F, C) to (B, X − 2, Y − 2, Z − 2, V, F, C′). An input
-    with V = F = 1 is shared by all the elements.
-
     Args:
         in_channels: the channels that come in.
         out_channels: the channels that go out.
         group: "icosahedral", with V = 12 and F = 5, or "cube", with V = 6 and F = 4.
         kernels: by which rotations the kernel turns: "all", one for each "vertex", or "none".
+
+    Shape:
+        - Input: (B, X, Y, Z, V, F, in_channels). With V = F = 1, all the elements share it.
+        - Output: (B, X − 2, Y − 2, Z − 2, V, F, out_channels).
 
     Examples:
         >>> RotatedConv(2, 3, "cube")(torch.rand(1, 3, 4, 5, 6, 4, 2)).shape
@@ -191,26 +230,35 @@ class RotatedConv(nn.Module):
         *,
         kernels: Kernels = "all",
     ) -> None:
-        super().__init__()
-        self.group, self.kernels = group, kernels
-        self.weight, self.bias = _weights(27 * in_channels, out_channels, in_channels, 3, 3, 3)
+        super().__init__(in_channels, out_channels, group)
+        check_choice("kernels", kernels, get_args(Kernels))
+        self.kernels = kernels
+        self._draw(3, 3, 3)
         start_near_the_middle(self.weight)
 
     def kernel(self) -> Tensor:
-        """Return the kernel of each element, (V, F, out_channels, in_channels, 3, 3, 3)."""
+        """Return the kernel of each element.
+
+        Returns:
+            (V, F, out_channels, in_channels, 3, 3, 3).
+        """
         matrices = placed(_resampling(self.group, self.kernels), self.weight)
         turned = self.weight.flatten(2).flatten(0, 1) @ matrices.mT
-        return turned.view(*SIZES[self.group], *self.weight.shape)
+        return turned.view(self._vertices, self._turns, *self.weight.shape)
 
     def forward(self, x: Tensor) -> Tensor:
-        sizes, groups = SIZES[self.group], x.shape[4] * x.shape[5]
+        sizes = self._vertices, self._turns
+        given = (1, 1) if x.shape[4:6] == (1, 1) else sizes
+        check_shape("features", x, *"BXYZ", *given, self.in_channels)
         kernel, bias = self.kernel().flatten(0, 2), self.bias.repeat(math.prod(sizes))
-        out = nn.functional.conv3d(x.flatten(4).movedim(4, 1), kernel, bias, groups=groups)
+        out = nn.functional.conv3d(
+            x.flatten(4).movedim(4, 1), kernel, bias, groups=math.prod(given)
+        )
         return out.movedim(1, 4).unflatten(4, (*sizes, -1))
 
 
-class Project(nn.Module):
-    """Take features (..., V, F, C) off the group, by their maximum.
+class Project(Layer):
+    """Take features off the group, by their maximum. Liu's thesis, Eq. 6.3.3.
 
     For each channel, and with R running over one vertex's fibre or over the whole group::
 
@@ -220,6 +268,10 @@ class Project(nn.Module):
         over: "fibre" leaves (..., V·C), whose vertices a rotation permutes. "group" leaves
             (..., C), which no element of the group changes.
 
+    Shape:
+        - Input: (..., V, F, C).
+        - Output: (..., V·C) over "fibre", and (..., C) over "group".
+
     Examples:
         >>> x = torch.rand(12, 5, 3)
         >>> Project("fibre")(x).shape, Project("group")(x).shape
@@ -228,7 +280,9 @@ class Project(nn.Module):
 
     def __init__(self, over: Literal["fibre", "group"] = "group") -> None:
         super().__init__()
+        check_choice("over", over, ("fibre", "group"))
         self.over = over
 
     def forward(self, x: Tensor) -> Tensor:
+        check_shape("features", x, "...", *"VFC")
         return x.amax(-2).flatten(-2) if self.over == "fibre" else x.amax((-3, -2))

@@ -8,30 +8,18 @@ import torch
 from torch import Tensor, nn
 
 from dwigeom.geometry import log, transport
-from dwigeom.nn.fields import Fields
+from dwigeom.geometry.conventions import (
+    full_precision,
+)
+from dwigeom.nn.fields import Fields, gate
+from dwigeom.nn.layer import Layer
 from dwigeom.nn.steerable import factored
 from dwigeom.nn.steerable.factored import RADIAN, Table, neighbours
 
 _HIDDEN = 10
 
 
-def _transported(fields: Fields, near: Tensor, g: Tensor, signs: Tensor) -> Tensor:
-    """Return the channels (X, Y, Z, N, S + 6V), with each tangent carried from `near` to `g`."""
-    spatial, tangent = fields.vectors.split(3, -1)
-    tangent = transport(near, g, signs[:, None] * tangent)
-    vectors = torch.cat([spatial, tangent], -1).transpose(-3, -2).flatten(-2)
-    return torch.cat([fields.scalars.mT, vectors], -1)
-
-
-def _shifted(values: Tensor, offset: tuple[int, ...]) -> Tensor:
-    """Return values(p + offset) for a field (X, Y, Z, N, C), with zeros beyond the grid."""
-    padded = nn.functional.pad(values, (0, 0) * 2 + (1, 1) * 3)
-    for axis, step in enumerate(offset, -5):
-        padded = padded.narrow(axis, 1 + step, values.shape[axis])
-    return padded
-
-
-class SteerableConv(nn.Module):
+class SteerableConv(Layer):
     """Convolve `Fields` over a 3³ window of voxels and a hemisphere of directions.
 
     The sum runs over the offsets Δ and the directions g′, and an MLP makes a to e from ‖v‖²::
@@ -41,13 +29,17 @@ class SteerableConv(nn.Module):
         K(v) = [ a     c·vᵀ        ]
                [ b·v   d·I + e·vvᵀ ]
 
-    A call takes scalars (X, Y, Z, S, N) and vectors (X, Y, Z, V, N, 6), with their `directions`
-    (N, 3), and changes only S and V. No weight belongs to a direction, so any table will do.
+    These are Eqs. 8 and 9 of Cortés et al. No weight belongs to a direction, so any table will do.
 
     Args:
         in_types: the numbers of scalar and of vector channels that come in.
         out_types: the numbers that go out.
         coupled: add terms in ⟨Δ, g⟩ and g, which have SE(3)'s symmetry and not SO(5)'s.
+
+    Shape:
+        - Input: `Fields` of scalars (B, X, Y, Z, S, N) and vectors (B, X, Y, Z, V, N, 6), with or
+          without the batch axis, and their unit `directions` (N, 3).
+        - Output: the same, with the S and V of `out_types`.
 
     Examples:
         >>> from dwigeom.geometry import hemisphere
@@ -63,7 +55,7 @@ class SteerableConv(nn.Module):
         self, in_types: tuple[int, int], out_types: tuple[int, int], *, coupled: bool = False
     ) -> None:
         super().__init__()
-        self.in_types, self.out_types = in_types, out_types
+        self.in_types, self.out_types, self.coupled = in_types, out_types, coupled
         (s, v), (s_out, v_out) = in_types, out_types
         self._shapes = [(s_out, s), (v_out, s), (s_out, v), (v_out, v), (v_out, v)]
         self._gain = (s + 2 * v) ** -0.5
@@ -78,13 +70,14 @@ class SteerableConv(nn.Module):
         for parameter in self.parameters():
             parameter.requires_grad_(parameter.numel() > 0)
 
+    @full_precision
     def _radial(self, squares: Tensor, window: Tensor | float = 1.0) -> list[Tensor]:
         """Return a to e, each (..., out, in), at squared lengths (...), times a window."""
         squares = squares[..., None]
         # The ceiling keeps clear of denormal floats, on which a CPU is many times slower.
         hidden = (-(self.sharpness * (squares - self.centres)).square().clamp_max(20)).exp()
         damping = (1 + squares).rsqrt()  # the outer rings have more voxels, and v is longer there
-        entries = self._gain * window * damping * hidden @ self.weight
+        entries = self._gain * window * damping * hidden @ self.weight.to(hidden)
         parts = entries.split([math.prod(shape) for shape in self._shapes], -1)
         a, b, c, d, e = (
             part.unflatten(-1, shape) for part, shape in zip(parts, self._shapes, strict=True)
@@ -92,9 +85,14 @@ class SteerableConv(nn.Module):
         return [a, b, c, d, e * damping[..., None]]
 
     def kernel(self, offsets: Tensor) -> Tensor:
-        """Return K (..., S′ + D·V′, S + D·V) at `offsets` (..., D): scalars first, then vectors.
+        """Return the kernel, which solves Eq. 9 of Cortés et al.
 
-        D is 5 in a frame of the tangent space, or 6 with the sphere lying in R³.
+        Args:
+            offsets: v, (..., D). D is 5 in a frame of the tangent space, or 6 with the sphere lying
+                in R³.
+
+        Returns:
+            K(v), (..., S′ + D·V′, S + D·V): scalars first, then vectors.
         """
         a, b, c, d, e = self._radial(offsets.square().sum(-1))
         eye = torch.eye(offsets.shape[-1], dtype=offsets.dtype, device=offsets.device)
@@ -117,34 +115,39 @@ class SteerableConv(nn.Module):
         rows = [[dot**2 * a, dot * c.kron(fibre)], [dot * b.kron(fibre.view(6, 1)), between]]
         return self._gain * 4 ** -(step @ step) * factored.blocks(rows)
 
-    def _check(self, fields: Fields, directions: Tensor) -> None:
-        space, count = fields.scalars.shape[:-2], len(directions)
-        wanted = (*space, self.in_types[0], count), (*space, self.in_types[1], count, 6)
-        if (found := tuple(tuple(part.shape) for part in fields)) != wanted:
-            raise ValueError(f"expected scalars and vectors of shapes {wanted}, not {found}")
-
     def reference(self, fields: Fields, directions: Tensor) -> Fields:
-        """Compute the same as a call, literally: gather each neighbour, transport it, multiply."""
-        self._check(fields, directions)
+        """Compute the same as a call, literally: gather each neighbour, transport it, multiply.
+
+        Args:
+            fields: with the channels of `in_types`.
+            directions: the unit vectors (N, 3) that they are sampled at.
+
+        Returns:
+            Fields on the same voxels and directions, with the channels of `out_types`.
+        """
+        fields.check(*self.in_types, len(directions))
         weights, signs = neighbours(directions)
+        (x, y, z), (spatial, tangent) = fields.scalars.shape[-5:-2], fields.vectors.split(3, -1)
         results = []
         for n, g in enumerate(directions):
-            near = signs[n, :, None] * directions  # of g′ and −g′, the one nearer to g
-            sources = _transported(fields, near, g, signs[n])
-            total = sources.new_zeros(())
-            for offset in itertools.product((-1, 0, 1), repeat=3):
-                step, window = g.new_tensor(offset), _shifted(sources, offset)
+            sign = signs[n, :, None]
+            near = sign * directions  # of g′ and −g′, the one nearer to g
+            vectors = torch.cat([spatial, transport(near, g, sign * tangent)], -1)
+            sources = torch.cat([fields.scalars.mT, vectors.transpose(-3, -2).flatten(-2)], -1)
+            padded, total = nn.functional.pad(sources, (0, 0) * 2 + (1, 1) * 3), g.new_zeros(())
+            for i, j, k in itertools.product(range(3), repeat=3):
+                window = padded[..., i : i + x, j : j + y, k : k + z, :, :]
+                step = g.new_tensor([i, j, k]) - 1
                 v = torch.cat([step.expand_as(near), RADIAN * log(g, near)], -1)
                 kernel = weights[n, :, None, None] * self.kernel(v)
                 total = total + torch.einsum("...mi,moi->...o", window, kernel)
-                if self.coupling:
+                if self.coupled:
                     total = total + window[..., n, :] @ self._coupled_kernel(step, g).T
             results.append(total)
 
         s_out, v_out = self.out_types
         scalars, vectors = torch.stack(results, -1).split([s_out, 6 * v_out], -2)
-        vectors = vectors.unflatten(-2, (v_out, 6)).transpose(-1, -2)
-        return Fields(scalars + self.bias[:, None], vectors)
+        return Fields(scalars + self.bias[:, None], vectors.unflatten(-2, (v_out, 6)).mT)
 
     def forward(
         self,
@@ -152,15 +155,26 @@ class SteerableConv(nn.Module):
         directions: Tensor | Table,
         then: Callable[[Fields], Fields] | None = None,
     ) -> Fields:
-        """Convolve fields sampled at unit `directions` (N, 3), and apply a pointwise `then`.
+        """Convolve fields.
 
         A large volume goes slab by slab, and its moment sums are made again in the backward pass.
+
+        Args:
+            fields: with the channels of `in_types`.
+            directions: the unit vectors (N, 3) that they are sampled at.
+            then: a function to apply to the result. With `gate`, that saves memory.
+
+        Returns:
+            Fields on the same voxels and directions, with the channels of `out_types`.
         """
         table = directions if isinstance(directions, Table) else factored.table_of(directions)
-        self._check(fields, table.directions)
+        fields.check(*self.in_types, len(table.directions))
         matrices = factored.matrices(self._radial(table.squares, table.weights[..., None]), table)
         bias = self.bias[:, None].repeat(1, len(table.directions))
         coupling = [self._gain * weight for weight in self.coupling]
-        plan = factored.Plan._make([table.directions, table.frames, *matrices, bias, coupling])
+        plan = [table.directions, table.frames, *matrices, bias, *coupling]
         dtype = torch.bfloat16 if self.mixed and self.training else fields.scalars.dtype
-        return factored.convolve(fields, plan, then, dtype)
+        out = factored.convolve(fields, plan, then is gate, dtype)
+        out = Fields(*(x.to(fields.scalars.dtype) for x in out))
+        # Only the gate goes slab by slab: another function may hold weights, or look around.
+        return out if then is None or then is gate else then(out)

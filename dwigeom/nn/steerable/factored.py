@@ -6,7 +6,6 @@ here alone, which saves a third of the arithmetic.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -14,8 +13,12 @@ import torch
 from torch import Tensor
 
 from dwigeom.geometry import log, transport
-from dwigeom.nn.fields import Fields, join
-from dwigeom.nn.steerable.moments import along, of_scalar, of_vector, take
+from dwigeom.geometry.conventions import (
+    check_shape,
+    full_precision,
+)
+from dwigeom.nn.fields import Fields, gate, join
+from dwigeom.nn.steerable.moments import along, cut, of_scalar, of_vector, take
 from dwigeom.warp.recompute import at_a_time, recompute
 
 RADIAN = 2.0  # voxels: the scale that makes one length of an offset in position and in direction
@@ -34,17 +37,6 @@ class Table(NamedTuple):
     turn: Tensor  # (N, N, 2, 2): parallel transport between the frames
 
 
-class Plan(NamedTuple):
-    """A layer's weights, worked out for one table."""
-
-    directions: Tensor
-    frames: Tensor
-    to_plain: Tensor
-    to_spatial: Tensor
-    bias: Tensor
-    coupling: list[Tensor]
-
-
 def neighbours(directions: Tensor) -> tuple[Tensor, Tensor]:
     """Return each source's weight (N, N), and the sign that brings it nearer, for each target.
 
@@ -58,7 +50,9 @@ def blocks(rows: list[list[Tensor]]) -> Tensor:
     return torch.cat([torch.cat(row, -1) for row in rows], -2)
 
 
+@full_precision
 def table_of(directions: Tensor) -> Table:
+    check_shape("directions", directions, "N", 3)
     eye = torch.eye(3, dtype=directions.dtype, device=directions.device)
     first = torch.linalg.cross(directions, eye[directions.abs().argmin(1)])
     first = torch.nn.functional.normalize(first, dim=1)
@@ -96,90 +90,87 @@ def matrices(radial: list[Tensor], table: Table) -> list[Tensor]:
 
 
 def _mix(matrix: Tensor, parts: Tensor) -> Tensor:
-    """Apply each direction's `matrix` (N, J, K) to fields (K, X, Y, Z, C, N)."""
+    """Apply each direction's `matrix` (N, J, K) to fields (K, ..., C, N)."""
     # A CPU is slow along a short last axis, so the matrix is written out for each channel.
     weights = matrix.permute(1, 2, 0)[:, :, None, None].repeat(1, 1, 1, parts.shape[-2], 1)
     return (weights * parts.flatten(1, -3)).sum(1).unflatten(1, parts.shape[1:-2])
 
 
 def _multiply(parts: list[Tensor], matrix: Tensor) -> Tensor:
-    """Mix the channels and directions of fields (X, Y, Z, C, N)."""
+    """Mix the channels and directions of fields (..., C, N)."""
     count = parts[0].shape[-1]
     out = torch.cat(parts, -2).flatten(-2) @ matrix
     return out.unflatten(-1, (matrix.shape[1] // count, count))
 
 
-def _coupled(scalars: Tensor, u: Tensor, plan: Plan, keep: slice) -> tuple[Tensor, Tensor]:
+def _coupled(
+    scalars: Tensor, u: Tensor, g: Tensor, keep: slice, *weights: Tensor
+) -> tuple[Tensor, Tensor]:
     """Return what the terms in ⟨Δ, g⟩ add to the scalars, and to the vectors' six components."""
-    g = plan.directions
     row, column = g[:, None], g[..., None]
     eye = torch.eye(len(g), dtype=g.dtype, device=g.device)
-    to_scalars, to_along, to_turn = (weight.kron(eye).T for weight in plan.coupling)
-    slope = (
-        torch.stack([along(x, g, keep, 1) for x in u]) if u.numel() else u[..., keep, :, :, :, :]
-    )
+    to_scalars, to_along, to_turn = (weight.kron(eye).T for weight in weights)
+    slope = torch.stack([along(x, g, keep, 1) for x in u]) if u.numel() else cut(u, keep)
     stretch = _mix(row, slope)
-    forward = _multiply(
-        [along(scalars, g, keep, 1), *_mix(row, u[..., keep, :, :, :, :])], to_along
-    )
+    forward = _multiply([along(scalars, g, keep, 1), *_mix(row, cut(u, keep))], to_along)
     across = slope - _mix(column, stretch)  # the part at right angles to g
     vectors = [*_mix(column, forward[None]), *(_multiply([x], to_turn) for x in across)]
     return _multiply([along(scalars, g, keep, 2), *stretch], to_scalars), torch.stack(vectors)
 
 
-def _slab(fields: Fields, plan: Plan, keep: slice) -> Fields:
+def _slab(
+    keep: slice, gated: bool, scalars: Tensor, vectors: Tensor, *plan: Tensor
+) -> tuple[Tensor, ...]:
     """Convolve a piece of the volume, and return the slices to `keep` along its first axis."""
-    spatial, tangent = fields.vectors.movedim(-1, 0).split(3)
+    directions, frames, to_plain, to_spatial, bias, *coupling = plan
+    spatial, tangent = vectors.movedim(-1, 0).split(3)
 
     # The plain channels are those that R³ sees as scalars: the scalars, and tangents in frames.
-    plain, own = fields.scalars, []
+    plain, own = scalars, []
     if spatial.numel():
-        plain = torch.cat([plain, *_mix(plan.frames, tangent)], -2)
+        plain = torch.cat([plain, *_mix(frames, tangent)], -2)
         own = take(of_vector, spatial.unbind(), keep)
     moments = take(of_scalar, [plain], keep)
 
     # A spatial output reads b·v of the plain channels, and d·I + e·vvᵀ of the spatial ones.
     spatial_out = [
-        _multiply(moments[4 + 3 * axis :][:3] + own[3 + 7 * axis :][:7], plan.to_spatial)
+        _multiply(moments[4 + 3 * axis :][:3] + own[3 + 7 * axis :][:7], to_spatial)
         for axis in range(3)
     ]
 
     # A plain output reads the plain channels ring by ring, and ⟨Δ, ·⟩ of the spatial ones.
-    plain_out, count = _multiply(moments[:4] + own[:3], plan.to_plain), spatial_out[0].shape[-2]
-    scalars, in_frames = plain_out.split([len(plan.bias), 2 * count], -2)
-    scalars = scalars + plan.bias
-    tangent_out = _mix(plan.frames.mT, in_frames.unflatten(-2, (2, count)).movedim(-3, 0))
-    vectors = torch.stack([*spatial_out, *tangent_out])
-    if plan.coupling:
-        to_scalars, to_vectors = _coupled(fields.scalars, spatial, plan, keep)
-        scalars, vectors = scalars + to_scalars, vectors + to_vectors
-    return Fields(scalars, vectors.movedim(0, -1))
+    plain_out, count = _multiply(moments[:4] + own[:3], to_plain), spatial_out[0].shape[-2]
+    scalars_out, in_frames = plain_out.split([len(bias), 2 * count], -2)
+    scalars_out = scalars_out + bias
+    tangent_out = _mix(frames.mT, in_frames.unflatten(-2, (2, count)).movedim(-3, 0))
+    vectors_out = torch.stack([*spatial_out, *tangent_out])
+    if coupling:
+        to_scalars, to_vectors = _coupled(scalars, spatial, directions, keep, *coupling)
+        scalars_out, vectors_out = scalars_out + to_scalars, vectors_out + to_vectors
+    out = Fields(scalars_out, vectors_out.movedim(0, -1))
+    return tuple(gate(out) if gated else out)
 
 
-def convolve(
-    fields: Fields, plan: Plan, then: Callable[[Fields], Fields] | None, dtype: torch.dtype
-) -> Fields:
-    """Apply a `plan` in `dtype` and a pointwise `then`, in slabs that overlap if need be."""
+def convolve(fields: Fields, plan: list[Tensor], gated: bool, dtype: torch.dtype) -> Fields:
+    """Convolve in `dtype` and perhaps apply the gate, in slabs that overlap if need be.
 
-    # `recompute` follows only the tensors that are arguments, so the plan travels in pieces.
-    def slab(keep: slice, scalars: Tensor, vectors: Tensor, *parts: Tensor) -> tuple[Tensor, ...]:
-        out = _slab(Fields(scalars, vectors), Plan._make([*parts[:5], parts[5:]]), keep)
-        return tuple(then(out) if then else out)
-
-    given = fields.scalars.dtype
-    scalars, vectors, *parts = (x.to(dtype) for x in (*fields, *plan[:5], *plan.coupling))
-    size, face = scalars.shape[-5], math.prod(scalars.shape[:-2]) // scalars.shape[-5]
-    width = len(plan.to_plain) + 3 * len(plan.to_spatial) + 4 * plan.to_plain.shape[1]
-    thickness = max(4, at_a_time(_SLAB, scalars) // (width * face))
+    The `plan` is a layer's weights, worked out for one table: the directions and their frames,
+    the two `matrices`, the bias, and the weights of any coupling.
+    """
+    scalars, vectors, *plan = (x.to(dtype) for x in (*fields, *plan))
+    size, (to_plain, to_spatial) = scalars.shape[-5], plan[2:4]
+    width = len(to_plain) + 3 * len(to_spatial) + 4 * to_plain.shape[1]
+    per_plane = width * math.prod(scalars.shape[:-2]) // size
+    thickness = max(4, at_a_time(_SLAB, scalars) // per_plane)
     if thickness >= size:
-        return Fields(*(x.to(given) for x in slab(slice(None), scalars, vectors, *parts)))
+        return Fields(*_slab(slice(None), gated, scalars, vectors, *plan))
     slabs = []
     for start in range(0, size, thickness):
         low = max(start - 1, 0)
-        part = (
-            x.narrow(scalars.ndim - 5, low, min(start + thickness + 1, size) - low)
-            for x in (scalars, vectors)
+        planes, keep = (
+            slice(low, start + thickness + 1),
+            slice(start - low, start - low + thickness),
         )
-        keep = slice(start - low, start - low + thickness)
-        slabs.append(Fields(*recompute(partial(slab, keep), *part, *parts)))
-    return Fields(*(x.to(given) for x in join(slabs, -5)))
+        part = cut(scalars, planes), vectors[..., planes, :, :, :, :, :]
+        slabs.append(Fields(*recompute(partial(_slab, keep, gated), *part, *plan)))
+    return join(slabs, -5)

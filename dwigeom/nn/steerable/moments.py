@@ -1,4 +1,4 @@
-"""Sums over a 3³ window of a field (X, Y, Z, ...), ring by ring, with zeros beyond the grid.
+"""Sums over a 3³ window of a field (..., X, Y, Z, C, N), ring by ring, with zeros outside.
 
 Ring ρ holds the offsets Δ with ‖Δ‖² = ρ: the centre, 6 faces, 12 edges and 8 corners. Every sum
 here is a product of one-dimensional ones, so no window is ever gathered. That suits a CPU. A GPU
@@ -6,13 +6,15 @@ would spend its time launching them, and takes the many ring sums as one convolu
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from itertools import combinations_with_replacement
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from dwigeom.nn.constants import constant, placed
+from dwigeom.geometry.conventions import (
+    constant,
+    placed,
+)
 
 Sums = Callable[..., list[Tensor]]
 
@@ -23,7 +25,6 @@ class _Neighbours(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, x: Tensor, axis: int, sign: int) -> Tensor:
         context.arguments = axis, sign
-        axis -= 5
         if (size := x.shape[axis]) == 1:
             return torch.zeros_like(x)
         out = x.new_empty(x.shape)
@@ -40,26 +41,39 @@ class _Neighbours(torch.autograd.Function):
         return result if sign > 0 else result.neg_(), None, None
 
 
+def _neighbours(x: Tensor, axis: int, sign: int) -> Tensor:
+    if not torch.compiler.is_compiling():
+        return _Neighbours.apply(x, axis - 5, sign)
+    # A compiler cannot follow a result that is written into a slice, and needs no such help.
+    padded, size = torch.nn.functional.pad(x, (0, 0) * (4 - axis) + (1, 1)), x.shape[axis - 5]
+    return padded.narrow(axis - 5, 2, size) + sign * padded.narrow(axis - 5, 0, size)
+
+
+def cut(x: Tensor, planes: slice) -> Tensor:
+    """Return some `planes` of a field, along its first axis of space."""
+    return x[..., planes, :, :, :, :]
+
+
 def _rings(x: Tensor, axes: Iterable[int] = range(3)) -> list[Tensor]:
     """Return Σ x(p + Δ) over each of the rings 0, 1, … of offsets along `axes`."""
     sums = [x]
     for axis in axes:
-        further = [_Neighbours.apply(part, axis, 1) for part in sums]
+        further = [_neighbours(part, axis, 1) for part in sums]
         sums = [x, *(a + b for a, b in zip(sums[1:], further, strict=False)), further[-1]]
     return sums
 
 
 def _first_moments(x: Tensor, axis: int) -> list[Tensor]:
     """Return Σ Δᵢ·x(p + Δ) over rings 1, 2 and 3, for i = `axis`."""
-    return _rings(_Neighbours.apply(x, axis, -1), sorted({0, 1, 2} - {axis}))
+    return _rings(_neighbours(x, axis, -1), sorted({0, 1, 2} - {axis}))
 
 
 def _second_moments(u: Sequence[Tensor], axis: int) -> list[Tensor]:
     """Return Σ Δᵢ·⟨Δ, u(p + Δ)⟩ over rings 1, 2 and 3, for the three components of `u`."""
     j, k = sorted({0, 1, 2} - {axis})
-    own = _rings(_Neighbours.apply(u[axis], axis, 1), (j, k))
-    with_j, with_k = (_rings(_Neighbours.apply(u[a], a, -1), [b]) for a, b in ((j, k), (k, j)))
-    mixed = [_Neighbours.apply(a + b, axis, -1) for a, b in zip(with_j, with_k, strict=True)]
+    own = _rings(_neighbours(u[axis], axis, 1), (j, k))
+    with_j, with_k = (_rings(_neighbours(u[a], a, -1), [b]) for a, b in ((j, k), (k, j)))
+    mixed = [_neighbours(a + b, axis, -1) for a, b in zip(with_j, with_k, strict=True)]
     return [own[0], own[1] + mixed[0], own[2] + mixed[1]]
 
 
@@ -87,8 +101,8 @@ def _stencils(sums: Sums, inputs: int) -> Tensor:
 
 def take(sums: Sums, fields: Sequence[Tensor], keep: slice) -> list[Tensor]:
     """Return `sums(*fields)`, in the slices to `keep` along the first axis."""
-    if fields[0].is_cpu:
-        return [x[..., keep, :, :, :, :] for x in sums(*fields)]
+    if fields[0].is_cpu and not torch.compiler.is_compiling():
+        return [cut(x, keep) for x in sums(*fields)]
     return convolved(sums, fields, keep)
 
 
@@ -100,23 +114,10 @@ def convolved(sums: Sums, fields: Sequence[Tensor], keep: slice) -> list[Tensor]
     return list(out.unflatten(0, batch.shape[:-4]).movedim((0, 1), (-2, -1)).unbind(-6))
 
 
-def monomials(x: Tensor, power: int) -> list[Tensor]:
-    """Return the sums that `along` weighs: one for each Δᵢ, or for each Δᵢ·Δⱼ with i ≤ j."""
-    terms: dict[tuple[int, ...], Tensor] = {(): x}  # by the components of Δ that are factors
-    for axis in range(3):
-        grown = {}
-        for factors, term in terms.items():
-            left = power - len(factors)
-            if left != 1 or axis < 2:
-                both = _Neighbours.apply(term, axis, 1)
-            if left == 0 or axis < 2:
-                grown[factors] = term.add(both, alpha=0.25)
-            if left == 1 or (left == 2 and axis < 2):
-                grown[*factors, axis] = _Neighbours.apply(term, axis, -1)
-            if left == 2:
-                grown[axis, axis] = both
-        terms = grown
-    return [terms[factors] for factors in combinations_with_replacement(range(3), power)]
+def _weighted(x: Tensor, axis: int, power: int) -> Tensor:
+    """Return Σ 4^−Δ² Δ^power x(p + Δ) for Δ = −1, 0, 1 along an axis, times 4 if power > 0."""
+    sums = _neighbours(x, axis, (-1) ** power)
+    return sums if power else x.add(sums, alpha=0.25)
 
 
 def along(x: Tensor, directions: Tensor, keep: slice, power: int) -> Tensor:
@@ -124,9 +125,17 @@ def along(x: Tensor, directions: Tensor, keep: slice, power: int) -> Tensor:
 
     Those weights make the window's moments up to the fourth the same in every direction.
     """
-    total, axes = x.new_zeros(()), combinations_with_replacement(range(3), power)
-    for factors, term in zip(axes, monomials(x, power), strict=True):
+    terms: dict[tuple[int, ...], Tensor] = {(): x}  # by the components of Δ that are factors
+    for axis in range(3):
+        terms = {
+            factors + (axis,) * count: _weighted(term, axis, count)
+            for factors, term in terms.items()
+            for count in range(power - len(factors) + 1)
+            if axis < 2 or len(factors) + count == power
+        }
+    total = x.new_zeros(())
+    for factors, term in terms.items():
         # Two different axes occur in both orders in the square.
         weight = directions[:, factors].prod(1) * len(set(factors)) / 4 ** len(set(factors))
-        total = torch.addcmul(total, term[..., keep, :, :, :, :], weight.repeat(x.shape[-2], 1))
+        total = torch.addcmul(total, cut(term, keep), weight.repeat(x.shape[-2], 1))
     return total

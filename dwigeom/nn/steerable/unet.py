@@ -24,10 +24,18 @@ class _Block(nn.Module):
 
 
 class SteerableUNet(nn.Module):
-    """Map scalars (X, Y, Z, inputs, N) to one vector field (⌈X/2⌉, ⌈Y/2⌉, ⌈Z/2⌉, N, 6).
+    """Map scalars to one vector field at half resolution, about the same middle.
 
-    `widths` are the (scalar, vector) channels at full resolution and after each pooling, so three
-    of them give the paper's depth. The way up stops at half resolution, about the same middle.
+    Args:
+        in_channels: the scalar channels that come in.
+        widths: the (scalar, vector) channels at full resolution and after each pooling, so three of
+            them give the paper's depth.
+        coupled: as in `SteerableConv`.
+
+    Shape:
+        - Input: scalars (B, X, Y, Z, in_channels, N), with or without the batch axis, and their
+          unit `directions` (N, 3).
+        - Output: (B, ⌈X/2⌉, ⌈Y/2⌉, ⌈Z/2⌉, N, 6).
     """
 
     def __init__(self, in_channels: int, widths: Sequence[Width], *, coupled: bool = False) -> None:

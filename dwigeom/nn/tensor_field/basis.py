@@ -4,14 +4,19 @@ A tensor of order l has 2l + 1 components, in e3nn's basis. For l = 1 those are 
 """
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from dwigeom.nn.constants import constant
-from dwigeom.nn.spherical import o3
+from dwigeom.geometry.conventions import (
+    constant,
+    full_precision,
+    placed,
+    widened,
+)
 
 
 class Path(NamedTuple):
@@ -53,6 +58,7 @@ def bumps(size: int, like: Tensor) -> Tensor:
     return values / values.norm(dim=0)
 
 
+@full_precision
 def gaussians(q: Tensor, radii: Sequence[float]) -> Tensor:
     """Return one Gaussian in ‖q‖ for each radius, (Q, K), a third as wide as the smallest gap."""
     centres = q.new_tensor(radii)
@@ -61,6 +67,7 @@ def gaussians(q: Tensor, radii: Sequence[float]) -> Tensor:
     return (-(gaps**2 / 2).clamp_max(40)).exp()
 
 
+@full_precision
 def shell_means(q: Tensor, radii: Sequence[float]) -> Tensor:
     """Return those Gaussians, scaled so that a sum over q is a mean in each shell of any table."""
     values = gaussians(q, radii)
@@ -69,21 +76,36 @@ def shell_means(q: Tensor, radii: Sequence[float]) -> Tensor:
     return values / (in_shell * shell_sizes).sum(1, keepdim=True)
 
 
+def differences(a: Tensor, b: Tensor) -> Tensor:
+    """Return a − b, and zero for points that only rounding sets apart, which have no direction."""
+    gaps, rounding = widened(a) - b, max(torch.finfo(x.dtype).eps for x in (a, b))
+    return gaps * (gaps.norm(dim=-1, keepdim=True) > rounding)
+
+
+@full_precision
 def angular(order: int, offsets: Tensor) -> Tensor:
     """Return Y_l (..., 2l + 1) of the offsets' directions. A zero offset has order 0 only."""
     length = offsets.norm(dim=-1, keepdim=True)
-    units = offsets / length.clamp_min(1e-5) * (length > 1e-5)
-    return o3().spherical_harmonics(order, units, False, "component")
+    units, y = offsets / length.clamp_min(1e-5) * (length > 1e-5), torch.ones_like(length)
+    for ell in range(1, order + 1):  # each order is a part of the one before times a vector
+        c = math.sqrt(2 + 1 / ell) * coupling(ell, ell - 1, 1, y)
+        y = torch.einsum("...i,aij,...j->...a", y, c, units)
+    return y
 
 
 @constant
 def _coupling(out: int, first: int, second: int) -> Tensor:
-    return math.sqrt(2 * out + 1) * o3().wigner_3j(out, first, second, dtype=torch.float64)
+    with warnings.catch_warnings(
+        action="ignore"
+    ):  # e3nn uses parts of torch that are on their way out
+        from e3nn import o3  # only here, as it takes seconds
+
+    return math.sqrt(2 * out + 1) * o3.wigner_3j(out, first, second, dtype=torch.float64)
 
 
 def coupling(out: int, first: int, second: int, like: Tensor) -> Tensor:
     """Return the Clebsch–Gordan coefficients that make order `out` from two others."""
-    return _coupling(out, first, second).to(like)
+    return placed(_coupling(out, first, second), like)
 
 
 @constant
@@ -102,16 +124,29 @@ def spatial_basis(out: int, into: int, size: int, highest_q: int) -> Tensor:
     return basis
 
 
-def tensor_rotation(types: Sequence[int], rotation: Tensor) -> Tensor:
-    """Return the matrix (D, D) by which a `rotation` (3, 3) turns features of these `types`.
-
-    `types` counts the channels of order 0, 1, 2, …, which lie one after another in that order.
-
-    >>> tensor_rotation((1, 1), torch.eye(3).roll(1, 0)).round().abs().argmax(1)
-    tensor([0, 3, 1, 2])
-    """
-    blocks = [rotation.new_ones(1, 1)]
-    for order in range(1, len(types)):  # each order is a part of the one before times a vector
+@full_precision
+def wigner(orders: int, rotation: Tensor) -> list[Tensor]:
+    """Return the matrices (..., 2l + 1, 2l + 1) of rotations (..., 3, 3), for l < `orders`."""
+    blocks = [torch.ones_like(rotation[..., :1, :1])]
+    for order in range(1, orders):
         c = coupling(order, order - 1, 1, rotation)
-        blocks.append(torch.einsum("aij,ik,jl,bkl->ab", c, blocks[-1], rotation, c))
-    return torch.block_diag(*(b for b, n in zip(blocks, types, strict=True) for _ in range(n)))
+        blocks.append(torch.einsum("aij,...ik,...jl,bkl->...ab", c, blocks[-1], rotation, c))
+    return blocks
+
+
+def tensor_rotation(types: Sequence[int], rotation: Tensor) -> Tensor:
+    """Return the matrix by which a rotation turns the features of a tensor-field layer.
+
+    Args:
+        types: how many channels have order 0, 1, 2, …, which lie one after another in that order.
+        rotation: (3, 3).
+
+    Returns:
+        A block-diagonal matrix (D, D).
+
+    Examples:
+        >>> tensor_rotation((1, 1), torch.eye(3).roll(1, 0)).round().abs().argmax(1)
+        tensor([0, 3, 1, 2])
+    """
+    blocks = zip(wigner(len(types), rotation), types, strict=True)
+    return torch.block_diag(*(block for block, count in blocks for _ in range(count)))
