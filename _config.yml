@@ -37,6 +37,7 @@ sphinx:
     autodoc_typehints: none
     default_role: code
     napoleon_use_ivar: true
+    napoleon_custom_sections: [Shape]
     bibtex_reference_style: author_year
     # Jupyter Book's own list, less Thebe: it is not used, and its script raises an error.
     extensions:
