@@ -4,39 +4,9 @@ Positions are world millimetres (RAS), directions are unit vectors in the same a
 transform is a pull-back: it maps a fixed point to the moving point to sample.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from dwigeom.io import InputError, InputWarning, Scan, load
-    from dwigeom.tasks import apply, evaluate, register, segment, template, train
+import lazy_loader
 
 __version__ = "0.1.0"
-__all__ = [
-    "InputError",
-    "InputWarning",
-    "Scan",
-    "apply",
-    "evaluate",
-    "load",
-    "register",
-    "segment",
-    "template",
-    "train",
-]
 
-_FROM_IO = ("InputError", "InputWarning", "Scan", "load")
-_PACKAGES = ("datasets", "geometry", "io", "models", "nn", "ops", "signal", "tasks", "viz", "warp")
-
-
-def __getattr__(name: str) -> Any:
-    # Names resolve on first use, so that reading a file does not pay for importing torch.
-    if name in __all__:
-        return getattr(import_module("dwigeom.io" if name in _FROM_IO else "dwigeom.tasks"), name)
-    if name in _PACKAGES:
-        return import_module(f"dwigeom.{name}")
-    raise AttributeError(f"module 'dwigeom' has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return sorted([*__all__, *_PACKAGES])
+# The names in __init__.pyi resolve on first use, so that reading a file does not wait for torch.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -5,7 +5,6 @@ from dwigeom.tasks.estimation import Estimate, estimate
 from dwigeom.tasks.evaluation import evaluate
 from dwigeom.tasks.learning import open_cohort, open_task
 from dwigeom.tasks.learning.comparison import paired_interval
-from dwigeom.tasks.population import template
 from dwigeom.tasks.registration import Registration, register
 from dwigeom.tasks.scores import (
     score_anatomy,
@@ -43,6 +42,5 @@ __all__ = [
     "score_registration",
     "score_segmentation",
     "segment",
-    "template",
     "train",
 ]

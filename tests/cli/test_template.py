@@ -12,7 +12,7 @@ from dwigeom import datasets, load, template
 from dwigeom.cli import main
 from dwigeom.geometry import polar_rotation, random_rotations, rigid_motion
 from dwigeom.io import InputError, load_image, save_image
-from dwigeom.tasks.population import names_of
+from dwigeom.study import names_of
 from dwigeom.viz.template import save_template_report
 from dwigeom.warp import Deformation
 

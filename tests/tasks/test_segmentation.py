@@ -125,7 +125,7 @@ def test_the_command_writes_labels_probabilities_and_a_picture(home, trained, tm
         (["-o", "l.nii", "--probabilities", "l.nii"], "two outputs"),
         (["-o", "l.nii", "--brain-mask", "b.png"], "ends in .nii"),
         (["-o", "l.nii", "--structures", "s.nii", "--5tt", "s.nii"], "two outputs"),
-        (["-o", "l.nii", "--model", "voxelmorph"], "cannot segment"),
+        (["-o", "l.nii", "--model", "voxelmorph"], "not a network that segments"),
         (["-o", "l.nii", "--model", "bundle"], "dwigeom train bundle-quick"),
     ],
 )
@@ -168,7 +168,7 @@ def test_unusable_labels_and_models_are_named(home, brain, trained, tmp_path):
     ):
         with pytest.raises(InputError, match=message):
             dwigeom.train(recipe, tmp_path, data=brain.scan, labels=labels)
-    with pytest.raises(InputError, match="learns nothing from labels"):
+    with pytest.raises(InputError, match="learns nothing from the labels"):
         dwigeom.train("voxelmorph-quick", tmp_path, data=brain.scan, labels=tissue)
     with pytest.raises(InputError, match="pass --data and --labels"):
         dwigeom.train("my-scan", tmp_path)

@@ -37,6 +37,8 @@ from dwigeom.signal.mask import with_brain
 from dwigeom.tasks.application import check_voxel_size
 from dwigeom.tasks.devices import choose_device
 from dwigeom.tasks.registration import Registration, register
+from dwigeom.viz.report import save_report
+from dwigeom.viz.template import save_template_report
 from dwigeom.warp import Deformation
 
 WORK_FORMAT = 2
@@ -168,9 +170,8 @@ class _Rounds:
                 if reshaping:
                     flows = flows[0].compose(reshaping[0]), reshaping[1].compose(flows[1])
             facts = json.loads(str(file["facts"]))
-            return Alignment(self._tensor(file["matrix"]), flows=flows, **facts), float(
-                file["seconds"]
-            )
+            alignment = Alignment(self._tensor(file["matrix"]), flows=flows, **facts)
+            return alignment, float(file["seconds"])
 
     def _first(self) -> Scan:
         """Start from the largest brain that is not outsized, as the likeliest to be whole."""
@@ -218,10 +219,6 @@ class _Rounds:
         self.clear(old)
 
     def _write(self, template: Scan, *reshaping: Deformation) -> None:
-        # The reports are drawn a floor above, from the results of this one.
-        from dwigeom.viz.report import save_report
-        from dwigeom.viz.template import save_template_report
-
         folder, metrics = self.work.parent, {}
         for name in self.scans:
             (alignment, seconds), scan = self._alignment(name, *reshaping), self._scan(name)
