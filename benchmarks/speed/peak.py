@@ -3,30 +3,29 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-import numba
 import numpy as np
 import torch
 
-from dwigeom.ops.lanes import WIDTH, loader, store
+from dwigeom.ops import simd
 
-_LANES = 4 * WIDTH
-_load = loader(_LANES)
+_LANES = 12 * simd.WIDTH
 
 
-@numba.njit(nogil=True)
-def _spin(values: np.ndarray, rounds: int) -> None:
+@simd.jit
+def _spin(vectors: np.ndarray, rounds: int) -> None:
     """Twelve registers that do not wait for each other, and no memory."""
-    a, b, c = _load(values, 0), _load(values, _LANES), _load(values, 2 * _LANES)
+    vector = vectors[0]
     for _ in range(rounds):
-        a, b, c = 0.75 * a + 1.0, 0.75 * b + 1.0, 0.75 * c + 1.0
-    store(values, 0, a + b + c)
+        vector = 0.75 * vector + 1.0
+    vectors[0] = vector
 
 
 def multiply_adds_per_second(rounds: int = 10**8) -> float:
     threads, best = torch.get_num_threads(), np.inf
+    vectors = simd.as_vectors(np.ones((threads, 1, _LANES), np.float32))
     with ThreadPoolExecutor(threads) as pool:
         for _ in range(4):  # the first also compiles
             start = time.perf_counter()
-            list(pool.map(_spin, np.ones((threads, 3 * _LANES), np.float32), [rounds] * threads))
+            list(pool.map(_spin, vectors, [rounds] * threads))
             best = min(best, time.perf_counter() - start)
-    return threads * rounds * 3 * _LANES / best
+    return threads * rounds * _LANES / best

@@ -2,19 +2,19 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from functools import cache, partial
 from importlib import import_module
 from importlib.util import find_spec
-from types import SimpleNamespace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, library
 
 from dwigeom.ops import reference
 
 _BACKENDS = ("auto", "reference", "cpu", "cuda", "mixed")
-_TRITON = ("cuda", "mixed")
+_HAS_TRITON = bool(find_spec("triton"))
 
 
 def mvc(
@@ -22,9 +22,12 @@ def mvc(
 ) -> Tensor:
     """Convolve an image of points on a sphere: Exp_y(Σ w·Log_y x), over channels and a window.
 
-    For output channel o, the base y is the window's middle voxel in input channel o mod C_in.
-    Each voxel is first scaled to length 1. An empty one, and the padding, is the uniform point.
-    The fused back ends have first derivatives; only "reference" has higher ones.
+    This is the manifold-valued convolution of Bouza, Yang and Vemuri, Section 2. For output
+    channel o, the base y is the window's middle voxel in input channel o mod C_in. Each voxel is
+    first scaled to length 1. An empty one, and the padding, is the uniform point.
+
+    The work is done in float32 or float64, also under autocast. A derivative in forward mode, or
+    with `create_graph=True` for a second derivative, comes from "reference" and needs its memory.
 
     Args:
         x: (B, C_in, D, H, W, M).
@@ -35,13 +38,15 @@ def mvc(
             "mixed" is "cuda" with coarser products, for training in mixed precision.
 
     Returns:
-        Unit vectors (B, C_out, D′, H′, W′, M), where D′ = ⌊(D + 2·padding − k)/stride⌋ + 1.
+        Unit vectors (B, C_out, D′, H′, W′, M) in the dtype of `x`, where
+        D′ = ⌊(D + 2·padding − k)/stride⌋ + 1.
 
-    >>> x = torch.rand(1, 2, 5, 5, 5, 45)
-    >>> mvc(x, torch.randn(4, 2, 3, 3, 3), stride=2, padding=1, backend="reference").shape
-    torch.Size([1, 4, 3, 3, 3, 45])
+    Examples:
+        >>> x = torch.rand(1, 2, 5, 5, 5, 45)
+        >>> mvc(x, torch.randn(4, 2, 3, 3, 3), stride=2, padding=1, backend="reference").shape
+        torch.Size([1, 4, 3, 3, 3, 45])
     """
-    return _convolve(torch.ops.dwigeom.mvc, x, [weight], stride, padding, backend)
+    return _convolve(x, [weight], stride, padding, backend)
 
 
 def mvvs(
@@ -53,43 +58,39 @@ def mvvs(
     padding: int = 0,
     backend: str = "auto",
 ) -> Tensor:
-    """The second-order Volterra series: Exp_y(T(weight) + Σᵣ T(leftᵣ) ⊙ T(rightᵣ)).
+    """Apply the second-order Volterra series: Exp_y(T(weight) + Σᵣ T(leftᵣ) ⊙ T(rightᵣ)).
 
-    T(w) = Σ w·Log_y x is the sum in `mvc`, which also has the other arguments. The product ⊙ is
-    taken entry by entry, and projected back onto the tangent space. This is the paper's double
-    sum with the kernel Σᵣ leftᵣ ⊗ rightᵣ. `left` and `right` are (rank, C_out, C_in, k, k, k), or
-    for rank 1 shaped like `weight`. If both are zero, so are their gradients.
+    T(w) = Σ w·Log_y x is the sum in `mvc`. The product ⊙ is taken entry by entry, and projected
+    back onto the tangent space. This is the double sum of Bouza, Yang and Vemuri, Section 2,
+    with the kernel Σᵣ leftᵣ ⊗ rightᵣ. If both factors are zero, so are their gradients.
 
-    >>> x, weights = torch.rand(1, 2, 5, 5, 5, 45), torch.randn(3, 4, 2, 3, 3, 3)
-    >>> mvvs(x, *weights, backend="reference").shape
-    torch.Size([1, 4, 3, 3, 3, 45])
+    Args:
+        x: (B, C_in, D, H, W, M).
+        weight: (C_out, C_in, k, k, k), with k odd.
+        left: (rank, C_out, C_in, k, k, k), or for rank 1 shaped like `weight`.
+        right: shaped like `left`.
+        stride: the step between windows.
+        padding: voxels added at each face.
+        backend: as in `mvc`.
+
+    Returns:
+        Unit vectors (B, C_out, D′, H′, W′, M), as in `mvc`.
+
+    Examples:
+        >>> x, weights = torch.rand(1, 2, 5, 5, 5, 45), torch.randn(3, 4, 2, 3, 3, 3)
+        >>> mvvs(x, *weights, backend="reference").shape
+        torch.Size([1, 4, 3, 3, 3, 45])
     """
-    if left.shape != right.shape or left.ndim > 6 or left.shape[-5:] != weight.shape:
+    if left.shape != right.shape or weight.shape not in (left.shape, left.shape[1:]):
         raise ValueError(
             f"left {tuple(left.shape)} and right {tuple(right.shape)} must both be shaped like "
             f"weight {tuple(weight.shape)}, with or without a first axis for the rank"
         )
-    return _convolve(torch.ops.dwigeom.mvvs, x, [weight, left, right], stride, padding, backend)
+    return _convolve(x, [weight, left, right], stride, padding, backend)
 
 
-def _convolve(
-    operator: Any, x: Tensor, weights: list[Tensor], stride: int, padding: int, backend: str
-) -> Tensor:
-    _check(x, weights, stride, padding)
-    backend, dtype = _choose(backend, x.device), x.dtype
-    # Half precision cannot resolve a small angle from its cosine.
-    x, *weights = (t.to(torch.promote_types(dtype, torch.float32)) for t in (x, *weights))
-    if backend in _TRITON:
-        groups = sum(w.numel() for w in weights) // weights[0].numel()
-        if not _cuda_works(backend, x.device, x.dtype, groups, *weights[0].shape[:2], x.shape[-1]):
-            backend = "reference"
-    if backend == "reference":
-        return reference.convolve(x, _stack(weights), stride, padding).to(dtype)
-    return operator(x, *weights, stride, padding, backend).to(dtype)
-
-
-def _check(x: Tensor, weights: list[Tensor], stride: int, padding: int) -> None:
-    shape, kernel = tuple(x.shape), tuple(weights[0].shape)
+def _convolve(x: Tensor, kernels: list[Tensor], stride: int, padding: int, backend: str) -> Tensor:
+    shape, kernel = tuple(x.shape), tuple(kernels[0].shape)
     if len(shape) != 6 or 0 in shape[1:]:
         raise ValueError(f"x must be (B, C_in, D, H, W, M), not {shape}")
     k = kernel[-1] if kernel else 0
@@ -101,129 +102,129 @@ def _check(x: Tensor, weights: list[Tensor], stride: int, padding: int) -> None:
         )
     if min(shape[2:5]) + 2 * padding < k:
         raise ValueError(f"a kernel of {k} does not fit in {shape[2:5]} with padding {padding}")
-    for tensor in (x, *weights):
+    for tensor in x, *kernels:
         if not tensor.is_floating_point() or tensor.device != x.device:
             raise ValueError(
                 "x and the weights must be floating point and on one device, "
                 f"but x is on {x.device} and one of them is {tensor.dtype} on {tensor.device}"
             )
-
-
-def _stack(weights: list[Tensor]) -> Tensor:
-    return torch.cat([w.reshape(-1, *weights[0].shape) for w in weights])
-
-
-def _kernels(backend: str) -> Any:
-    if backend == "mixed":
-        passes = ((name, getattr(_kernels("cuda"), name)) for name in ("forward", "backward"))
-        return SimpleNamespace(**{name: partial(run, mixed=True) for name, run in passes})
-    return import_module(f"dwigeom.ops.{backend}")  # numba and Triton are slow to import
+    # Half precision cannot resolve a small angle from its cosine.
+    dtype, backend = torch.promote_types(x.dtype, torch.float32), _choose(backend, x.device)
+    weights = torch.cat([w.to(dtype).reshape(-1, *kernel) for w in kernels])
+    arguments = x.to(dtype), weights, stride, padding
+    # In forward mode, where unpacking makes a view, torch takes an operator's derivative as zero.
+    if backend == "reference" or torch.autograd.forward_ad.unpack_dual(x).primal is not x:
+        return reference.forward(*arguments).to(x.dtype)
+    return torch.ops.dwigeom.fused_forward(*arguments, backend).to(x.dtype)
 
 
 def _choose(backend: str, device: torch.device) -> str:
     if backend not in _BACKENDS:
         raise ValueError(f"backend must be one of {', '.join(_BACKENDS)}, not {backend!r}")
-    if backend in _TRITON and not find_spec("triton"):
+    home = "cuda" if backend == "mixed" else backend
+    if home == "auto":
+        return device.type if device.type in _BACKENDS else "reference"
+    if home == "cuda" and not _HAS_TRITON:
         raise ImportError("the cuda back end needs Triton: pip install triton")
-    if backend == "auto":
-        backend = device.type if device.type in _BACKENDS else "reference"
-    interpreted = backend in _TRITON and os.environ.get("TRITON_INTERPRET") == "1"
-    home = "cuda" if backend in _TRITON else backend
+    interpreted = home == "cuda" and os.environ.get("TRITON_INTERPRET") == "1"
     if home not in ("reference", device.type) and not interpreted:
         raise ValueError(f"the {backend} back end cannot take tensors on {device}")
     return backend
 
 
+def _function(backend: str, name: str) -> Callable[..., Any]:
+    """Return a back end's "forward" or "backward". numba and Triton are slow to import."""
+    if backend == "mixed":
+        return partial(_function("cuda", name), mixed=True)
+    return getattr(import_module(f"dwigeom.ops.{backend}"), name)
+
+
 @cache
-def _cuda_works(backend: str, device: torch.device, dtype: torch.dtype, *sizes: int) -> bool:
-    """Compare the kernels with the reference on a small image. Each width compiles its own."""
-    groups, outputs, inputs, size = sizes
-    random, slack = torch.Generator().manual_seed(0), 1e-2 if backend == "mixed" else 1e-4
-    shapes = (1, inputs, 2, 1, 3, size), (groups, outputs, inputs, 3, 3, 3)
+@torch.inference_mode(False)
+@torch.no_grad()
+def _checked(
+    backend: str, device: torch.device, dtype: torch.dtype, size: int, *widths: int
+) -> str:
+    """Return the back end, or "reference" if the GPU's kernels differ from that on a small image.
+
+    Each width of layer compiles its own. Only an operator calls this, so no tensor is fake.
+    """
+    if backend == "cpu":
+        return backend
+    (_, outputs, inputs), generator = widths, torch.Generator().manual_seed(0)
+    grad, x, weights = (
+        torch.rand(shape, generator=generator, device="cpu").to(device, dtype)
+        for shape in [(1, outputs, 1, 1, 2, size), (1, inputs, 2, 1, 3, size), (*widths, 3, 3, 3)]
+    )
+    arguments = x, (weights - 0.5) / (27 * inputs) ** 0.5, 2, 1
+
+    def results(name: str) -> list[Tensor]:
+        backward = partial(_function(name, "backward"), grad, *arguments)
+        return [_function(name, "forward")(*arguments), *backward(True), backward(False)[1]]
+
     try:
-        with (
-            torch.inference_mode(False),
-            torch.enable_grad(),
-            torch.autocast("cuda", enabled=False),
-            torch.autocast("cpu", enabled=False),
-        ):
-            # On the CPU, so that a GPU's TF32 products cannot blur the comparison.
-            x, weights, grad = (
-                torch.rand(shape, generator=random, dtype=dtype, device="cpu")
-                for shape in (*shapes, (1, outputs, 1, 1, 2, size))
-            )
-            weights = (weights - 0.5) / (27 * inputs) ** 0.5
-            out = reference.convolve(x.requires_grad_(), weights.requires_grad_(), 2, 1)
-            wanted = (out, *torch.autograd.grad(out, (x, weights), grad))
-            grad, *arguments = (t.detach().to(device) for t in (grad, x, weights))
-            kernels = _kernels(backend)
-            found = (
-                kernels.forward(*arguments, 2, 1),
-                *kernels.backward(grad, *arguments, 2, 1, True),
-                kernels.backward(grad, *arguments, 2, 1, False)[1],
-            )
-            torch.testing.assert_close(
-                found, (*wanted, wanted[2]), atol=slack, rtol=10 * slack, check_device=False
-            )
+        # The hooks hide this from activation checkpointing, which would expect it a second time.
+        with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach):
+            wanted, slack = results("reference"), 1e-2 if backend == "mixed" else 1e-4
+        torch.testing.assert_close(results(backend), wanted, atol=slack, rtol=10 * slack)
     except Exception as error:  # Triton's failures to import, compile or launch share no class
         warnings.warn(
             f"dwigeom's CUDA kernels failed their check on {device}, so the reference is used, "
             f"which is slower and needs far more memory: {error!r}",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=2,
         )
-        return False
-    return True
+        return "reference"
+    return backend
 
 
-def _forward(x: Tensor, *rest: Any) -> Tensor:
-    *weights, stride, padding, backend = rest
-    _check(x, weights, stride, padding)  # the kernels trust the shapes
-    return _kernels(backend).forward(x.contiguous(), _stack(weights).to(x), stride, padding)
+def _kernel(backend: str, name: str, x: Tensor, weights: Tensor) -> Callable[..., Any]:
+    return _function(_checked(backend, x.device, x.dtype, x.shape[5], *weights.shape[:3]), name)
 
 
-def _backward(
-    grad: Tensor, x: Tensor, weights: Tensor, stride: int, padding: int, backend: str, to_x: bool
+def fused_forward(x: Tensor, weights: Tensor, stride: int, padding: int, backend: str) -> Tensor:
+    forward = _kernel(backend, "forward", x, weights)
+    return forward(x.contiguous(), weights, stride, padding)
+
+
+def fused_backward(
+    grad: Tensor, x: Tensor, weights: Tensor, stride: int, padding: int, backend: str, needs_x: bool
 ) -> tuple[Tensor, Tensor]:
-    tensors = (t.to(x).contiguous() for t in (grad, x, weights))
-    return _kernels(backend).backward(*tensors, stride, padding, to_x)
+    backward = _kernel(backend, "backward", x, weights)
+    d_x, d_weights = backward(grad.contiguous(), x.contiguous(), weights, stride, padding, needs_x)
+    return d_x if needs_x else x.new_empty(0), d_weights
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.save_for_backward(*inputs[:-3])
-    ctx.options = inputs[-3:]
+    ctx.save_for_backward(*inputs[:2])
+    ctx.options = inputs[2:]
 
 
 def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    (x, *weights), wanted = ctx.saved_tensors, ctx.needs_input_grad[0]
-    to_x, stacked = torch.ops.dwigeom._backward(grad, x, _stack(weights), *ctx.options, wanted)
-    parts = stacked.flatten().split([w.numel() for w in weights])
-    to_weights = (part.view_as(w) for part, w in zip(parts, weights, strict=True))
-    return to_x if wanted else None, *to_weights, None, None, None
+    (*options, backend), needs_x = ctx.options, ctx.needs_input_grad[0]
+    arguments = grad, *ctx.saved_tensors, *options
+    if torch.is_grad_enabled():  # a second derivative may follow, and the kernels have none
+        d_x, d_weights = reference.backward(*arguments, needs_x)
+    else:
+        d_x, d_weights = torch.ops.dwigeom.fused_backward(*arguments, backend, needs_x)
+    return d_x if needs_x else None, d_weights, None, None, None
 
 
-def _no_second_derivative(ctx: Any, *grads: Tensor) -> None:
-    raise RuntimeError('second derivatives of mvc and mvvs need backend="reference"')
-
-
-def _register() -> None:
-    library, options = torch.library, "int stride, int padding, str backend"
-    for name, factors in (("dwigeom::mvc", ""), ("dwigeom::mvvs", "Tensor left, Tensor right, ")):
-        library.define(name, f"(Tensor x, Tensor weight, {factors}{options}) -> Tensor")
-        library.impl(name, "default", _forward)
-        library.register_fake(
-            name, lambda x, w, *rest: x.new_empty(reference.output_shape(x, w, *rest[-3:-1]))
-        )
-        library.register_autograd(name, _gradients, setup_context=_save)
-    name = "dwigeom::_backward"
-    library.define(
-        name, f"(Tensor grad, Tensor x, Tensor weights, {options}, bool to_x) -> (Tensor, Tensor)"
+# `torch.library.custom_op` would import torch's compiler, and add seconds to every command.
+for _operator in mvc, mvvs, fused_forward, fused_backward:
+    _name = f"dwigeom::{_operator.__name__}"
+    library.define(_name, library.infer_schema(_operator, mutates_args=()))
+    library.impl(
+        _name, "CompositeImplicitAutograd" if _operator in (mvc, mvvs) else "default", _operator
     )
-    library.impl(name, "default", _backward)
-    library.register_fake(
-        name, lambda _, x, w, *rest: (x.new_empty(x.shape if rest[-1] else 0), x.new_empty(w.shape))
-    )
-    library.register_autograd(name, _no_second_derivative)
-
-
-_register()
+library.register_autograd("dwigeom::fused_forward", _gradients, setup_context=_save)
+library.register_fake(
+    "dwigeom::fused_forward", lambda x, *rest: x.new_empty(reference.output_shape(x, *rest[:3]))
+)
+library.register_fake(
+    "dwigeom::fused_backward",
+    lambda _, x, weights, *rest: (
+        x.new_empty(x.shape if rest[-1] else 0),
+        x.new_empty(weights.shape),
+    ),
+)

@@ -1,134 +1,111 @@
-"""The CUDA back end: it pads a layer to the tiles of `tiles.py`, and launches those kernels.
+"""The CUDA back end: it pads a layer to the blocks of `triton_kernels.py`, and launches those.
 
 An image is taken a slab of planes at a time, so that the scratch memory is a fraction of its own.
 Gradients are gathered by atomic adds, whose order varies, so their last bits differ between runs.
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import nullcontext
+from itertools import product
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 from triton import cdiv, next_power_of_2
 
-from dwigeom.ops import tiles
 from dwigeom.ops.reference import output_shape, stretch_polynomial
+from dwigeom.ops.triton_kernels import convolve_kernel, normalise_kernel, window_gradient_kernel
 
 _SLABS, _SMALL = 8, 2**22  # an image has that many slabs, or fewer of about this many numbers
-_ROWS = 16  # the most outputs in a tile; mixed precision has room for twice as many
-_LARGEST = 128  # entry of a gradient in mixed precision
-_RUN = 32  # voxels whose gradients of the weights are summed before an atomic add
-# Left to itself, ptxas may spill a few bytes to get down to 128 registers.
-_OPTIONS = {"maxnreg": 255, "num_stages": 1, "enable_fp_fusion": True}
+_OUTPUTS = 16  # the most in a block; mixed precision has room for twice as many
+_CHUNK = 32  # voxels whose gradients of the weights are summed before an atomic add
 
 
-def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any) -> None:
-    device = arguments[0].device
-    with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
-        kernel[grid](*arguments, **constants, **_OPTIONS)
+def _launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any) -> None:
+    with torch.cuda.device_of(arguments[0]):
+        # Left to itself, ptxas may spill a few bytes to get down to 128 registers.
+        kernel[grid](*arguments, **constants, maxnreg=255, num_stages=1, enable_fp_fusion=True)
 
 
-def tile_of(
-    bases: int, repeats: int, rank: int, size: int, dtype: torch.dtype, mixed: bool
+def launch_config(
+    bases: int, repeats: int, groups: int, size: int, dtype: torch.dtype, mixed: bool
 ) -> dict[str, Any]:
-    """Size a tile so that its threads hold few enough numbers not to spill."""
-    lanes = max(next_power_of_2(size), 16)
-    rows = _ROWS * (2 if mixed and lanes <= 64 else 1)
-    own = min(next_power_of_2(bases), rows)
-    repeats = min(next_power_of_2(repeats), rows // own)
+    """Size a block so that its threads hold few enough numbers not to spill."""
+    padded = max(next_power_of_2(size), 16)
+    most = _OUTPUTS * (2 if mixed and padded <= 64 else 1)
+    bases = min(next_power_of_2(bases), most)
+    repeats = min(next_power_of_2(repeats), most // bases)
     return {
-        "RANK": rank,
-        "BASES": own,
-        "REPEATS": repeats,
-        "TAPS": 32 if lanes * dtype.itemsize <= 256 else 16,
-        "LANES": lanes,
+        "GROUPS": groups,
+        "BLOCK_B": bases,
+        "BLOCK_R": repeats,
+        "BLOCK_T": 32 if padded * dtype.itemsize <= 256 else 16,
+        "BLOCK_M": padded,
         "POLYNOMIAL": tuple(stretch_polynomial(torch.float16 if mixed else dtype).tolist()),
         "MIXED": mixed,
-        "num_warps": 4 if own * repeats >= _ROWS or rank else min(own * repeats, 2),
+        "num_warps": 4 if bases * repeats >= _OUTPUTS or groups > 1 else min(bases * repeats, 2),
     }
 
 
-class _Layer:
-    """One convolution, with its weights as (group, repeat, base, tap) and zeros to fill the tiles.
+def _normalise(x: Tensor, slab: Tensor, d_x: Tensor | None, padding: int, top: int) -> None:
+    count, padded = math.prod(slab.shape[:4]), slab.shape[4]
+    points, arguments = cdiv(2048, padded), (x, slab, d_x, *x.shape, padding, top, count)
+    _launch(normalise_kernel, (cdiv(count, points),), *arguments, BLOCK_N=points, BLOCK_M=padded)
 
-    Output o has the base o mod C_in, so it is repeat ⌊o/C_in⌋ of that base.
-    """
 
-    def __init__(self, x: Tensor, weights: Tensor, stride: int, padding: int, mixed: bool) -> None:
-        groups, self.outputs, channels, k = weights.shape[:4]
-        self.shape, self.stride, self.padding = (
-            output_shape(x, weights, stride, padding),
-            stride,
-            padding,
-        )
-        self.k, self.bases = k, min(self.outputs, channels)
-        repeats, size = cdiv(self.outputs, self.bases), x.shape[-1]
-        self.tile = tile = tile_of(self.bases, repeats, groups // 2, size, x.dtype, mixed)
-        self.blocks = cdiv(self.bases, tile["BASES"]) * cdiv(repeats, tile["REPEATS"])
+def _run(
+    x: Tensor, weights: Tensor, stride: int, padding: int, mixed: bool, out: Tensor, d_x: Any
+) -> Tensor:
+    """Fill and return `out`; or, given `d_x`, take `out` as a gradient and return the weights'."""
+    groups, outputs, channels, k = weights.shape[:4]
+    depth, height, width, size = out.shape[2:]
+    bases = min(outputs, channels)
+    repeats, window = cdiv(outputs, bases), channels * k**3
+    config = launch_config(bases, repeats, groups, size, x.dtype, mixed)
 
-        flat = pad(weights.flatten(2), (0, 0, 0, -self.outputs % self.bases))
-        spare = (
-            -flat.shape[2] % tile["TAPS"],
-            -self.bases % tile["BASES"],
-            -repeats % tile["REPEATS"],
-        )
-        ends = [end for count in spare for end in (0, count)]
-        self.weights = pad(flat.unflatten(1, (repeats, self.bases)), ends).contiguous()
-        self.sums, self.taps = math.prod(self.weights.shape[1:3]), self.weights.shape[3]
+    # The weights become (group, repeat, base, tap), with zeros to fill the blocks. Output o has
+    # the base o mod C_in, so it is repeat ⌊o/C_in⌋ of that base.
+    block = config["BLOCK_R"], config["BLOCK_B"], config["BLOCK_T"]
+    counts = list(map(cdiv, (repeats, bases, window), block))
+    blocked = x.new_zeros(groups, *map(math.prod, zip(counts, block, strict=True)))
+    o = torch.arange(outputs, device=x.device)
+    real = ..., o // bases, o % bases, slice(window)
+    blocked[real] = weights.flatten(2)
+    blocks, sums, taps = counts[0] * counts[1], math.prod(blocked.shape[1:3]), blocked.shape[3]
 
-        height, width = (side + 2 * padding for side in x.shape[3:5])
-        self.plane = (height, width, channels, tile["LANES"])
-        steps = (height * width * channels, width * channels, channels)  # in points
-        offsets = torch.arange(channels, dtype=torch.int32, device=x.device)
-        for step in steps:
-            offsets = offsets[..., None] + step * torch.arange(k, out=offsets.new_empty(k))
-        self.offsets = pad(offsets.flatten(), (0, spare[0]))
-        strides, centre = tuple(stride * step for step in steps), k // 2 * sum(steps)
-        self.sizes = (self.bases, size, *self.shape[3:5], centre, strides, self.taps, self.sums)
+    rows, columns = (side + 2 * padding for side in x.shape[3:5])
+    steps = rows * columns * channels, columns * channels, channels  # in points of a slab
+    points = torch.arange(k * steps[0], dtype=torch.int32, device=x.device)
+    offsets = points.new_zeros(taps)
+    offsets[:window] = points.as_strided(weights.shape[2:], (1, *steps)).flatten()
+    strides = tuple(stride * step for step in steps)
+    sizes = bases, size, height, width, k // 2 * sum(steps), strides, taps, sums
 
-    def slabs(self, x: Tensor) -> Iterator[tuple[int, int, int, Tensor]]:
-        """Yield a batch entry, a slab's first output plane, its count of voxels, and its input."""
-        depth, numbers = self.shape[2], math.prod(x.shape[1:]) + math.prod(self.shape[1:])
-        thickness = cdiv(depth, min(cdiv(numbers, _SMALL), _SLABS))
-        for b in range(len(x)):
-            for first in range(0, depth, thickness):
-                planes = min(thickness, depth - first)
-                unit = x.new_empty((planes - 1) * self.stride + self.k, *self.plane)
-                self.normalise(x[b], unit, first)
-                yield b, first, planes * math.prod(self.shape[3:5]), unit
-
-    def normalise(self, x: Tensor, unit: Tensor, first: int, to_x: Tensor | None = None) -> None:
-        count, lanes = math.prod(unit.shape[:4]), unit.shape[4]
-        points, sizes = cdiv(2048, lanes), (*x.shape, self.padding, first * self.stride, count)
-        constants = {"POINTS": points, "LANES": lanes, "BACK": to_x is not None}
-        launch(tiles.normalise, (cdiv(count, points),), x, unit, to_x, *sizes, **constants)
-
-    def attend(
-        self, unit: Tensor, voxels: int, out: Tensor, to_unit: Tensor | None, to_sums: Tensor | None
-    ) -> None:
-        tensors = (unit, self.weights, self.offsets, out, to_unit, to_sums)
-        sizes = (self.outputs, math.prod(self.shape[2:5]), *self.sizes)
-        flags = {"BACK": to_sums is not None, "TO_X": to_unit is not None}
-        launch(tiles.attend, (voxels, self.blocks), *tensors, *sizes, **self.tile, **flags)
-
-    def distribute(
-        self, unit: Tensor, to_weights: Tensor, to_unit: Tensor | None, to_sums: Tensor
-    ) -> None:
-        tensors = (unit, self.weights, self.offsets, to_weights, to_unit, to_sums)
-        grid = cdiv(len(to_sums), _RUN) * self.taps // self.tile["TAPS"], self.blocks
-        sizes = (len(to_sums), _RUN, *self.sizes)
-        launch(tiles.distribute, grid, *tensors, *sizes, **self.tile, TO_X=to_unit is not None)
+    backward = d_x is not None
+    d_blocked = x.new_zeros(blocked.shape if backward else 0)
+    numbers = math.prod(x.shape[1:]) + math.prod(out.shape[1:])
+    thickness = cdiv(depth, min(cdiv(numbers, _SMALL), _SLABS))
+    for b, first in product(range(len(x)), range(0, depth, thickness)):
+        planes = min(thickness, depth - first)
+        voxels = planes * height * width
+        slab = x.new_empty((planes - 1) * stride + k, rows, columns, channels, config["BLOCK_M"])
+        d_slab = torch.zeros_like(slab) if backward and d_x.numel() else None
+        d_sums = x.new_empty(voxels, groups, sums, slab.shape[4]) if backward else None
+        _normalise(x[b], slab, None, padding, first * stride)
+        tensors = slab, blocked, offsets, out[b, 0, first], d_slab, d_sums
+        own = outputs, depth * height * width
+        _launch(convolve_kernel, (voxels, blocks), *tensors, *own, *sizes, **config)
+        if backward:
+            tensors = slab, blocked, offsets, d_blocked, d_slab, d_sums
+            grid = cdiv(voxels, _CHUNK) * counts[2], blocks
+            _launch(window_gradient_kernel, grid, *tensors, voxels, _CHUNK, *sizes, **config)
+        if d_slab is not None:
+            _normalise(x[b], d_slab, d_x[b], padding, first * stride)
+    return d_blocked[real].view(weights.shape) if backward else out
 
 
 def forward(x: Tensor, weights: Tensor, stride: int, padding: int, mixed: bool = False) -> Tensor:
-    layer = _Layer(x, weights, stride, padding, mixed)
-    out = x.new_empty(layer.shape)
-    for b, first, voxels, unit in layer.slabs(x):
-        layer.attend(unit, voxels, out[b, 0, first], None, None)
-    return out
+    out = x.new_empty(output_shape(x, weights, stride, padding))
+    return _run(x, weights, stride, padding, mixed, out, None)
 
 
 def backward(
@@ -137,21 +114,12 @@ def backward(
     weights: Tensor,
     stride: int,
     padding: int,
-    wanted: bool,
+    needs_x: bool,
     mixed: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    layer = _Layer(x, weights, stride, padding, mixed)
-    if mixed:  # half precision has a narrow range
-        scale = torch.linalg.vector_norm(grad, math.inf).clamp_min(1e-30) / _LARGEST
+    if mixed:  # half precision has a narrow range, so the largest entry becomes 128
+        scale = torch.linalg.vector_norm(grad, math.inf).clamp_min(1e-30) / 128
         grad = grad / scale
-    to_x, to_weights = x.new_zeros(x.shape if wanted else 0), torch.zeros_like(layer.weights)
-    for b, first, voxels, unit in layer.slabs(x):
-        to_unit = torch.zeros_like(unit) if wanted else None
-        to_sums = x.new_empty(voxels, len(weights), layer.sums, unit.shape[-1])
-        layer.attend(unit, voxels, grad[b, 0, first], to_unit, to_sums)
-        layer.distribute(unit, to_weights, to_unit, to_sums)
-        if to_unit is not None:
-            layer.normalise(x[b], to_unit, first, to_x[b])
-    to_weights = to_weights[:, :, : layer.bases, : weights[0, 0].numel()].flatten(1, 2)
-    to_weights = to_weights[:, : layer.outputs].reshape(weights.shape).contiguous()
-    return (to_x.mul_(scale), to_weights.mul_(scale)) if mixed else (to_x, to_weights)
+    d_x = x.new_zeros(x.shape if needs_x else 0)
+    d_weights = _run(x, weights, stride, padding, mixed, grad, d_x)
+    return (d_x.mul_(scale), d_weights.mul_(scale)) if mixed else (d_x, d_weights)

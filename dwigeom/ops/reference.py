@@ -1,18 +1,18 @@
 """The formulas of Bouza, Yang and Vemuri in plain torch, and what all back ends must agree on.
 
-Every back end takes the weights as one tensor (1 + 2·rank, C_out, C_in, k, k, k): the linear
-kernel, then the left factors, then the right ones. MVC is rank 0.
+A back end is a module with a `forward` and a `backward` like these. It takes the weights as one
+tensor (1 + 2·rank, C_out, C_in, k, k, k): the linear kernel, then the left factors, then the right
+ones. MVC is rank 0. The fused back ends are `cpu.py` and `cuda.py`.
 """
 
-import math
-from functools import cache
+from functools import cache, partial
 from itertools import product
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dwigeom.geometry import distance, exp
+from dwigeom.geometry import exp
 
 EMPTY = 1e-20  # a voxel whose squared length is no more than this is the uniform point
 FLOOR = -0.9999  # θ/sin θ stops growing at this cosine, 0.8° short of the antipode
@@ -20,7 +20,7 @@ FLOOR = -0.9999  # θ/sin θ stops growing at this cosine, 0.8° short of the an
 
 def output_shape(x: Tensor, weight: Tensor, stride: int, padding: int) -> tuple[int, ...]:
     sizes = ((size + 2 * padding - weight.shape[-1]) // stride + 1 for size in x.shape[2:5])
-    return (len(x), weight.shape[-5], *sizes, x.shape[-1])
+    return (x.shape[0], weight.shape[1], *sizes, x.shape[-1])
 
 
 @cache
@@ -33,35 +33,48 @@ def stretch_polynomial(dtype: torch.dtype) -> np.ndarray:
         lambda t: 1 / np.sinc(np.arccos((t + 1) / 2) / np.pi),
         {torch.float64: 19, torch.float16: 4}.get(dtype, 9),
     )
-    return np.polynomial.chebyshev.cheb2poly(series.coef)[::-1].copy()
+    return np.polynomial.chebyshev.cheb2poly(series.coef)[::-1]
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1, keepdim=True)
 
 
 def _onto_sphere(x: Tensor) -> Tensor:
-    x = x.masked_fill(x.square().sum(-1, keepdim=True) <= EMPTY, 1)
-    return x / x.norm(dim=-1, keepdim=True)
+    x = x.masked_fill(_dot(x, x) <= EMPTY, 1)
+    return x / _dot(x, x).sqrt()
 
 
 def _project(vector: Tensor, base: Tensor) -> Tensor:
-    return vector - (vector * base).sum(-1, keepdim=True) * base
+    return vector - _dot(vector, base) * base
 
 
-def convolve(x: Tensor, weights: Tensor, stride: int, padding: int) -> Tensor:
-    (_, outputs, *sizes, _), k = output_shape(x, weights, stride, padding), weights.shape[-1]
+def forward(x: Tensor, weights: Tensor, stride: int, padding: int) -> Tensor:
+    """Return the output. There is no matrix product, which autocast or TF32 would round."""
+    groups, outputs, inputs, k = weights.shape[:4]
     x = _onto_sphere(torch.nn.functional.pad(x, (0, 0, *[padding] * 6)))
 
     def tap(*offsets: int) -> Tensor:
-        i, j, n = (
-            slice(a, a + (size - 1) * stride + 1, stride)
-            for a, size in zip(offsets, sizes, strict=True)
-        )
-        return x[:, :, i, j, n]
+        """Return the point at one place of every window."""
+        return x[:, :, *(slice(a, a + 1 - k or None, stride) for a in offsets)]
 
-    base = tap(*[k // 2] * 3)[:, torch.arange(outputs, device=x.device) % x.shape[1]]
-    sums = x.new_zeros(len(weights), *base.shape)
-    for i, j, n in product(range(k), repeat=3):
-        points, bases = tap(i, j, n)[:, None], base[:, :, None]
-        angle = distance(points, bases).clamp_max(math.acos(FLOOR))[..., None]
-        logs = _project(points, bases) / torch.sinc(angle / math.pi)
-        sums = sums + torch.einsum("goi,boidhwm->gbodhwm", weights[..., i, j, n], logs)
-    left, right = sums[1:].unflatten(0, (2, len(sums) // 2))
+    base = tap(*[k // 2] * 3)[:, torch.arange(outputs, device=x.device) % inputs]
+    sums = x.new_zeros(groups, *base.shape)
+    for offsets in product(range(k), repeat=3):
+        points, bases = tap(*offsets)[:, None], base[:, :, None]
+        angle = _dot(points, bases).clamp(FLOOR, 1 - torch.finfo(x.dtype).eps).acos()
+        logs = angle / angle.sin() * _project(points, bases)  # (B, C_out, C_in, D, H, W, M)
+        weight = weights[..., *offsets].view(groups, 1, outputs, inputs, 1, 1, 1, 1)
+        sums = sums + (weight * logs).sum(3)
+    left, right = sums[1:].unflatten(0, (2, groups // 2))
     return _onto_sphere(exp(base, _project(sums[0] + (left * right).sum(0), base)))
+
+
+def backward(
+    grad: Tensor, x: Tensor, weights: Tensor, stride: int, padding: int, needs_x: bool
+) -> tuple[Tensor, Tensor]:
+    """Return the gradients of x and the weights. Unless it `needs_x`, the first may be anything."""
+    convolve = partial(forward, stride=stride, padding=padding)
+    create_graph = torch.is_grad_enabled()
+    with torch.inference_mode(False):  # which turns autograd on inside an operator
+        return torch.autograd.functional.vjp(convolve, (x, weights), grad, create_graph)[1]

@@ -8,8 +8,10 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
 
-def compiled(architecture, groups, dtype="float32", mixed=False, **tile):
+
+def compiled(architecture, groups, dtype="float32", mixed=False, **config):
     """Return the most bytes that a kernel of a 32→32 layer spills, and its atomic adds' width."""
     import torch
     from compiling import kernels, spilt_bytes
@@ -18,12 +20,12 @@ def compiled(architecture, groups, dtype="float32", mixed=False, **tile):
 
     like = {"device": "meta", "dtype": getattr(torch, dtype)}
     x = torch.empty(1, 32, 8, 8, 8, 45, **like)
-    weights, usual = torch.empty(groups, 32, 32, 3, 3, 3, **like), cuda.tile_of
+    weights, usual = torch.empty(groups, 32, 32, 3, 3, 3, **like), cuda.launch_config
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cuda, "tile_of", lambda *sizes: usual(*sizes) | tile)
+        patch.setattr(cuda, "launch_config", lambda *sizes: usual(*sizes) | config)
         found = kernels(lambda: cuda.forward(x, weights, 1, 1, mixed), architecture)
         found += kernels(lambda: cuda.backward(x, x, weights, 1, 1, True, mixed), architecture)
-    (ptx,) = (kernel.asm["ptx"] for kernel in found if kernel.name == "distribute")
+    (ptx,) = (kernel.asm["ptx"] for kernel in found if kernel.name == "window_gradient_kernel")
     return max(map(spilt_bytes, found)), 1 if "relaxed.add.f32" in ptx else 4
 
 
@@ -42,12 +44,12 @@ OTHER_WIDTH = """
 import sys, pytest
 from unittest.mock import patch
 from numba import config
-from numba.core.codegen import get_host_cpu_features
+from llvmlite.binding import get_host_cpu_features
 
-wide = "+avx512f" not in get_host_cpu_features()
-with patch.object(config, "CPU_FEATURES", "+avx512f" * wide):
-    from dwigeom.ops import lanes
-assert lanes.WIDTH == 8 + 8 * wide
+wide = "+avx512f" not in get_host_cpu_features().flatten()
+with patch.object(config, "CPU_FEATURES", "+avx512f" if wide else "+avx2"):
+    from dwigeom.ops import simd
+assert simd.WIDTH == 8 + 8 * wide
 sys.exit(pytest.main([sys.argv[1], "-k", "values_and_gradients and cpu and (shape0 or shape6)"]))
 """
 

@@ -2,6 +2,8 @@
 
 import math
 import multiprocessing
+from functools import cache, partial
+from importlib import import_module
 from importlib.util import find_spec
 from itertools import product
 
@@ -9,6 +11,7 @@ import pytest
 import torch
 from torch.nn.functional import normalize
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 from dwigeom import geometry, models, ops
 from dwigeom.ops import convolution, reference
@@ -16,7 +19,7 @@ from tests.emulated_gpu import is_emulated
 
 GPU = "cuda" if torch.cuda.is_available() else "cpu"
 needs_triton = pytest.mark.skipif(not find_spec("triton"), reason="Triton is not installed")
-FUSED = ["cpu", pytest.param("cuda", marks=needs_triton)]
+FUSED = ["cpu", pytest.param("cuda", marks=[needs_triton, pytest.mark.slow])]
 ALL = ["reference", *FUSED]
 
 
@@ -95,11 +98,12 @@ def test_values_and_gradients(backend, shape, outputs, k, rank, stride, padding,
 
 
 @needs_triton
+@pytest.mark.slow
 @pytest.mark.parametrize("stride", [1, 2, 4])
-def test_cuda_slabs_and_runs_of_voxels_join_up(stride, monkeypatch):
-    kernels = convolution._kernels("cuda")
+def test_cuda_slabs_and_chunks_of_voxels_join_up(stride, monkeypatch):
+    kernels = import_module("dwigeom.ops.cuda")
     monkeypatch.setattr(kernels, "_SMALL", 40)
-    monkeypatch.setattr(kernels, "_RUN", 2)
+    monkeypatch.setattr(kernels, "_CHUNK", 2)
     tensors, options = problem((2, 1, 7, 1, 3, 4), 1, 3, 0), {"stride": stride, "padding": 1}
     assert_agree(results(tensors, "cuda", **options), results(tensors, "reference", **options))
 
@@ -125,9 +129,12 @@ def tensor_cores(monkeypatch):
 
 
 @needs_triton
+@pytest.mark.slow
 def test_cuda_products_are_fine_enough_for_nearly_equal_points(tensor_cores):
     def error(backend):
-        found = convolution._kernels(backend).forward(x.to(GPU), weight[None].to(GPU), 1, 0).cpu()
+        found = convolution._function(backend, "forward")(
+            x.to(GPU), weight[None].to(GPU), 1, 0
+        ).cpu()
         return (found - exact).norm() / (exact - normalize(x[:, :, 1:2, 1:2, 1:2], dim=-1)).norm()
 
     x, weight = problem((1, 16, 3, 3, 3, 45), 16, 3, 0)
@@ -137,6 +144,7 @@ def test_cuda_products_are_fine_enough_for_nearly_equal_points(tensor_cores):
 
 
 @needs_triton
+@pytest.mark.slow
 @pytest.mark.parametrize("rank", [0, 1])
 def test_cuda_in_mixed_precision_is_fine_enough_to_train_on_fodfs(rank, tensor_cores, brain):
     """The points are those that the second layer of a full recipe's head is given."""
@@ -146,10 +154,10 @@ def test_cuda_in_mixed_precision_is_fine_enough_to_train_on_fodfs(rank, tensor_c
     with torch.no_grad():
         x, layer = model.head[0](model.points(pair)[None]), model.head[1]
     weights = torch.cat([layer.weight[None], layer.factors[:, 0]]).detach()[: 1 + 2 * rank]
-    exact, grad = convolution._kernels("cpu"), 1e-9 * torch.randn(1, 16, 2, 2, 1, 45)
+    exact, grad = import_module("dwigeom.ops.cpu"), 1e-9 * torch.randn(1, 16, 2, 2, 1, 45)
     wanted = exact.forward(x, weights, 1, 0), *exact.backward(grad, x, weights, 1, 0, True)
-    mixed, given = convolution._kernels("mixed"), [t.to(GPU) for t in (grad, x, weights)]
-    found = mixed.forward(*given[1:], 1, 0), *mixed.backward(*given, 1, 0, True)
+    mixed, given = import_module("dwigeom.ops.cuda"), [t.to(GPU) for t in (grad, x, weights)]
+    found = mixed.forward(*given[1:], 1, 0, True), *mixed.backward(*given, 1, 0, True, True)
     sizes = wanted[0] - wanted[0].mean(1, keepdim=True), *wanted[1:]  # the channels' spread
     errors = [(a.cpu() - b).norm() / c.norm() for a, b, c in zip(found, wanted, sizes, strict=True)]
     assert min(errors) > 1e-5 and max(errors) < 0.01, errors
@@ -237,10 +245,12 @@ def test_mvc_commutes_with_the_spheres_rotations_and_mvvs_only_with_permutations
 def test_opcheck(backend, rank):
     device = GPU if backend == "cuda" else "cpu"
     tensors = problem((1, 2, 2, 2, 2, 5), 2, 1 if backend == "cuda" else 3, rank)
-    arguments = (*(t.to(device).requires_grad_() for t in tensors), 2, 1, backend)
-    report = torch.library.opcheck(
-        getattr(torch.ops.dwigeom, operator(tensors).__name__), arguments
-    )
+    x, *weights = (t.to(device) for t in tensors)
+    stacked = torch.cat([weights[0][None], *weights[1:]])
+    arguments = x.requires_grad_(), stacked.requires_grad_(), 2, 1, backend
+    public = getattr(torch.ops.dwigeom, operator(tensors).__name__)
+    assert_close(public(x, *weights, 2, 1, backend), torch.ops.dwigeom.fused_forward(*arguments))
+    report = torch.library.opcheck(torch.ops.dwigeom.fused_forward, arguments)
     assert set(report.values()) == {"SUCCESS"}
 
 
@@ -254,14 +264,13 @@ def test_the_polynomial_is_theta_over_its_sine(dtype, tolerance):
 
 
 @needs_triton
+@pytest.mark.slow
 @pytest.mark.parametrize("broken", ["forward", "backward"])
 def test_cuda_kernels_that_fail_their_check_give_way_to_the_reference(broken, monkeypatch, request):
-    kernels = convolution._kernels("cuda")
+    kernels = import_module("dwigeom.ops.cuda")
     right = getattr(kernels, broken)
     monkeypatch.setattr(kernels, broken, lambda first, *rest: right(first.flip(-1), *rest))
-    monkeypatch.setattr(
-        convolution, "_cuda_works", convolution.cache(convolution._cuda_works.__wrapped__)
-    )
+    monkeypatch.setattr(convolution, "_checked", cache(convolution._checked.__wrapped__))
     tensors = problem((1, 1, 3, 3, 3, 5), 1, 3, 0)
     with pytest.warns(RuntimeWarning, match="failed their check.*not close"):
         assert_agree(results(tensors, "cuda"), results(tensors, "reference"))
@@ -306,6 +315,70 @@ def test_other_misuse_is_named():
         ops.mvc(x.long(), weight)
     with pytest.raises(ValueError, match="cannot take tensors on meta"):
         ops.mvc(x.to("meta"), weight.to("meta"), backend="cpu")
-    (first,) = torch.autograd.grad(ops.mvc(x.requires_grad_(), weight).sum(), x, create_graph=True)
-    with pytest.raises(RuntimeError, match="second derivatives"):
-        first.sum().backward()
+    with pytest.raises(ValueError, match="x must be"):
+        torch.ops.dwigeom.mvc(x[0], weight, 1, 0, "cpu")
+
+
+@pytest.mark.parametrize("backend", ["reference", "cpu"])
+@pytest.mark.parametrize("rank", [0, 1])
+def test_second_derivatives(backend, rank):
+    """A window holds its own base, where Log is 0/0, and the padding holds equal points."""
+    tensors = [t.requires_grad_() for t in problem((1, 2, 2, 2, 1, 4), 3, 3, rank, torch.float64)]
+    assert torch.autograd.gradgradcheck(
+        lambda *t: operator(t)(*t, padding=1, backend=backend), tensors, fast_mode=True
+    )
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # from torch itself
+def test_forward_mode():
+    x, weight = problem((1, 1, 3, 3, 3, 4), 1, 3, 0, torch.float64)
+    step, convolve = torch.randn_like(x), partial(ops.mvc, weight=weight)
+    found = torch.func.jvp(partial(convolve, backend="reference"), (x,), (step,))[1]
+    assert_close(found, (convolve(x + 1e-6 * step) - convolve(x - 1e-6 * step)) / 2e-6)
+    assert_close(torch.func.jvp(convolve, (x,), (step,))[1], found)
+
+
+@pytest.mark.parametrize("backend", ["reference", "cpu"])
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_autocast_rounds_nothing_inside(backend, dtype):
+    x, *weights = problem((1, 2, 3, 3, 4, 9), 2, 3, 1)
+    wanted = results([x, *weights], backend)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert_agree(results([x, *weights], backend), wanted, 1e-6)
+        found = results([x.to(dtype), *weights], backend)
+    assert found[0].dtype == found[1].dtype == dtype
+    assert_agree([t.float() for t in found], wanted, 0.03)
+
+
+class Layer(torch.nn.Module):
+    def __init__(self, backend):
+        super().__init__()
+        self.backend = backend
+
+    def forward(self, *tensors):
+        return ops.mvvs(*tensors, backend=self.backend)
+
+
+@pytest.mark.parametrize("backend", FUSED)
+@pytest.mark.parametrize("way", ["compile", "export", "checkpoint", "inference"])
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "error::RuntimeWarning")
+@pytest.mark.skipif(is_emulated(), reason="torch.compile wants a real GPU's generator")
+def test_the_first_call_may_be_of_any_kind(backend, way, monkeypatch):
+    """It is the one that checks the GPU's kernels, and remembers the verdict."""
+    monkeypatch.setattr(convolution, "_checked", cache(convolution._checked.__wrapped__))
+    device, layer = GPU if backend == "cuda" else "cpu", Layer(backend)
+    tensors = [t.to(device).requires_grad_() for t in problem((1, 1, 3, 3, 4, 5), 1, 3, 1)]
+    if way == "compile":
+        layer = torch.compile(layer, backend="aot_eager", fullgraph=True)
+    elif way == "export":
+        layer = torch.export.export(layer, tuple(tensors)).module()
+    elif way == "checkpoint":
+        layer = partial(checkpoint, layer, use_reentrant=False)
+    else:
+        with torch.inference_mode():
+            layer(*tensors)
+    found, wanted = (
+        (out, *torch.autograd.grad(out[..., 0].sum(), tensors))
+        for out in (layer(*tensors), Layer("reference")(*tensors))
+    )
+    assert_agree(found, wanted)
