@@ -11,6 +11,9 @@ from dwigeom.io import InputError
 
 Channels = tuple[Annotated[int, Interval(ge=1, le=4096)], ...]
 Widths = Annotated[Channels, Len(1, 8)]
+Hidden = Annotated[Channels, Len(0, 8)]  # there may be none
+Levels = Annotated[Channels, Len(2, 6)]  # of a U-Net
+TwoWidths = Annotated[Channels, Len(2, 2)]
 VoxelSize = Annotated[float, Interval(ge=0.5, le=20)]
 Shells = Annotated[tuple[Annotated[float, Interval(gt=50, le=1e5)], ...], Len(1, 16)]
 

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from dwigeom.geometry import Grid
 from dwigeom.io import InputError, Scan
-from dwigeom.signal.mask import masked
 from dwigeom.warp import Deformation, resample_scan
 
 _MARGIN = 7.5  # mm around the brain
@@ -20,9 +19,14 @@ def grid_about(centre: ArrayLike, shape: tuple[int, ...], voxel_size: float) -> 
     return Grid(shape, affine)
 
 
+def brain_positions(scan: Scan) -> np.ndarray:
+    """Return the world positions (P, 3) of the voxels in a scan's mask."""
+    return apply_affine(scan.affine, np.argwhere(scan.brain))
+
+
 def network_grid(scan: Scan, voxel_size: float, shape: tuple[int, ...] | None = None) -> Grid:
     """Return cubic voxels along the world axes, centred on the brain, by default just enough."""
-    brain = apply_affine(scan.affine, np.argwhere(masked(scan)[1]))
+    brain = brain_positions(scan)
     low, high = brain.min(0), brain.max(0)
     shape = shape or tuple(np.round((high - low + 2 * _MARGIN) / voxel_size).astype(int) + 1)
     return grid_about((low + high) / 2, shape, voxel_size)

@@ -1,4 +1,4 @@
-"""CNNs: two networks with one input, view and width, of which only one is equivariant.
+"""Pairs of CNNs with one input, view and width, of which only one is equivariant.
 
 They measure what symmetry buys, on two tasks: the class of a voxel, and its fibre's direction.
 """
@@ -11,12 +11,10 @@ import torch
 from annotated_types import Interval, Len
 from torch import Tensor, nn
 
-from dwigeom.geometry import icosahedron
 from dwigeom.models.base import Channels, Shells, VoxelSize, require
 from dwigeom.models.segmentation.base import SegmentationNetwork
 from dwigeom.models.voxelwise import Samples, VoxelwiseNetwork
-from dwigeom.nn.constants import constant
-from dwigeom.nn.tensor_field.basis import angular
+from dwigeom.nn.tensor_field.basis import angular, coupling
 from dwigeom.nn.tensor_field.block import TensorBlock
 from dwigeom.nn.unet import PlainBlock
 from dwigeom.signal import principal_direction
@@ -25,41 +23,28 @@ _Types = Annotated[Channels, Len(3, 3)]
 _Layers = Annotated[int, Interval(ge=1, le=8)]
 
 
-def _components(types: Sequence[int]) -> int:
-    return sum(count * (2 * order + 1) for order, count in enumerate(types))
-
-
-def _length(tensors: Tensor) -> Tensor:
-    """Return the root mean square of the components, rounded off at zero."""
-    return (tensors.square().mean(-1) + 0.01).sqrt()
-
-
-@constant
-def _forms() -> Tensor:
-    """Return each harmonic of order 2 as a matrix (5, 3, 3): Σ Y(g)·ggᵀ over even directions g."""
-    axes = icosahedron(dtype=torch.float64)
-    forms = torch.einsum("gm,gi,gj->mij", angular(2, axes), axes, axes)
-    return forms / forms[0].norm()
+def _sizes(types: Sequence[int]) -> list[int]:
+    """Return how many numbers the channels of each order hold."""
+    return [count * (2 * order + 1) for order, count in enumerate(types)]
 
 
 def _as_matrix(harmonics: Tensor) -> Tensor:
-    return torch.tensordot(nn.functional.normalize(harmonics, dim=-1), _forms().to(harmonics), 1)
+    """Return harmonics of order 2 as symmetric matrices (..., 3, 3) of unit norm."""
+    units = nn.functional.normalize(harmonics, dim=-1)
+    return torch.tensordot(units, coupling(2, 1, 1, units), 1)
 
 
 def _long_axis(harmonics: Tensor) -> Tensor:
     """Return nearly vvᵀ for the long axis v. Unlike an eigenvector it has a gradient everywhere."""
-    power = _as_matrix(harmonics) + 0.82 * harmonics.new_ones(3).diag()  # no eigenvalue is below 0
-    for _ in range(5):  # the largest eigenvalue soon outgrows the others
-        power = power @ power
+    positive = _as_matrix(harmonics) + 0.82 * harmonics.new_ones(3).diag()  # no eigenvalue below 0
+    power = positive.matrix_power(32)  # in which the largest has outgrown the others
     return power / power.diagonal(0, -2, -1).sum(-1)[..., None, None]
 
 
-class _OrderTwo(nn.Module):
+def _order_two(signal: Tensor, directions: Tensor) -> Tensor:
     """Fit orders 0 and 2 to a signal (..., N), and return the five numbers of order 2."""
-
-    def forward(self, signal: Tensor, directions: Tensor) -> Tensor:
-        design = torch.cat([angular(0, directions), angular(2, directions)], 1)
-        return signal @ torch.linalg.pinv(design)[1:].T
+    design = torch.cat([angular(0, directions), angular(2, directions)], 1)
+    return signal @ design.pinverse()[1:].T
 
 
 class _WithLengths(nn.Module):
@@ -67,42 +52,31 @@ class _WithLengths(nn.Module):
 
     def __init__(self, types: Sequence[int]) -> None:
         super().__init__()
-        self.types, self.outputs = types, (sum(types), *types[1:])
+        self.sizes, self.out_types = _sizes(types), (sum(types), *types[1:])
 
     def forward(self, x: Tensor) -> Tensor:
-        scalars, vectors, tensors = x.split([n * (2 * k + 1) for k, n in enumerate(self.types)], -1)
-        lengths = [
-            _length(part.unflatten(-1, (count, size))) - 0.5
-            for part, count, size in zip((vectors, tensors), self.types[1:], (3, 5), strict=True)
-        ]
+        scalars, vectors, tensors = x.split(self.sizes, -1)
+        parts = vectors.unflatten(-1, (-1, 3)), tensors.unflatten(-1, (-1, 5))
+        lengths = [(part.square().mean(-1) + 0.01).sqrt() - 0.5 for part in parts]  # smooth at 0
         return torch.cat([scalars, *lengths, vectors, tensors], -1)
 
 
 class _Body(nn.Module):
-    """Unpadded 3³ layers and a last one of 1³, from standardised samples to `outputs`."""
+    """Unpadded 3³ layers and a last one of 1³, from standardised samples to the last of `types`."""
 
-    def __init__(
-        self,
-        equivariant: bool,
-        shells: int,
-        types: Sequence[int],
-        layers: int,
-        outputs: Sequence[int],
-    ) -> None:
+    def __init__(self, equivariant: bool, shells: int, types: list[Channels]) -> None:
         super().__init__()
-        inputs = (shells + 2, 0, shells)
-        self.first, self.layers = _WithLengths(inputs), nn.Sequential()
-        first = self.first.outputs
-        for n, (before, after) in enumerate(pairwise([first, *[types] * layers, outputs])):
-            size = 3 if n < layers else 1
+        self.first, self.layers = _WithLengths((shells + 2, 0, shells)), nn.Sequential()
+        for n, (before, after) in enumerate(pairwise([self.first.out_types, *types]), 1):
+            size = 3 if n < len(types) else 1
             if not equivariant:
-                self.layers.append(PlainBlock(_components(before), _components(after), size, False))
-            elif n == 0:
+                self.layers.append(PlainBlock(sum(_sizes(before)), sum(_sizes(after)), size, False))
+            elif n == 1:
                 self.layers.append(TensorBlock(before, after, size, False))
             else:
                 # A gate is a scalar, so without the lengths no layer would know a tensor's size.
                 lengths = _WithLengths(before)
-                self.layers.extend([lengths, TensorBlock(lengths.outputs, after, size, False)])
+                self.layers.extend([lengths, TensorBlock(lengths.out_types, after, size, False)])
 
     def forward(self, samples: Tensor) -> Tensor:
         # Each shell has its anisotropy and then its mean. The last two channels are scalars too.
@@ -131,11 +105,9 @@ class TissueCNN(SegmentationNetwork):
     ) -> None:
         super().__init__(**common)
         require(self.standardise, "be true for this model", standardise=self.standardise)
-        self.body = _Body(equivariant, len(self.bvals), types, layers, (len(self.classes),))
-        self.sampling, self.margin, self.width = _OrderTwo(), layers, _components(types)
-
-    def forward(self, samples: Tensor) -> Tensor:
-        return self.body(samples)
+        self.body = _Body(equivariant, len(self.bvals), [types] * layers + [(len(self.classes),)])
+        self.head = nn.Identity()
+        self.sampling, self.margin, self.width = _order_two, layers, sum(_sizes(types))
 
 
 class FibreCNN(VoxelwiseNetwork):
@@ -159,14 +131,14 @@ class FibreCNN(VoxelwiseNetwork):
         bvals: Shells = (1000.0,),
     ) -> None:
         super().__init__(voxel_size, bvals, standardise=True)
-        self.body = _Body(equivariant, len(self.bvals), types, layers, (0, 0, 1))
-        self.sampling, self.margin, self.width = _OrderTwo(), layers, _components(types)
+        self.body = _Body(equivariant, len(bvals), [types] * layers + [(0, 0, 1)])
+        self.sampling, self.margin, self.width = _order_two, layers, sum(_sizes(types))
 
-    def _shell_values(self, attenuation: Tensor, table: Tensor, b: float) -> list[Tensor]:
+    def _standardised(self, attenuation: Tensor, table: Tensor) -> list[Tensor]:
         """Take the logarithm's pattern, as a tensor fit does, at the signal's own size."""
         logs = attenuation.clamp_min(0.01).log()
         straightened = attenuation.mean(1, keepdim=True) * (1 + logs - logs.mean(1, keepdim=True))
-        return super()._shell_values(straightened, table, b)
+        return super()._standardised(straightened, table)
 
     def forward(self, samples: Tensor) -> Tensor:
         """Return the five numbers (B, x, y, z, 5) of order 2."""

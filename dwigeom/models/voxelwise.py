@@ -1,9 +1,7 @@
 """Networks that answer for each voxel from a window around it: their input, and their tiles."""
 
-from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,7 +15,6 @@ from dwigeom.models.base import Network
 from dwigeom.models.grids import network_grid, onto_grid
 from dwigeom.signal import smooth
 from dwigeom.signal.attenuation import nearest_shells, shell_attenuation
-from dwigeom.signal.mask import masked
 
 _TILE = 2**23  # numbers in the widest layer of one tile
 _SMALLEST_TILE = 16  # voxels to a side; below it the overlap would be most of the work
@@ -28,11 +25,16 @@ class Samples:
     """A network's input, made on demand: `samples[index]` is (..., channels, points).
 
     Held whole it would take gigabytes, so only the brain's own measurements are kept.
+
+    Attributes:
+        index: (X, Y, Z), each voxel's place in `values`. Place 0 is the background's.
+        values: (voxels + 1, N).
+        matrix: (N, channels, points), from a voxel's values to its samples.
     """
 
-    index: Tensor  # (X, Y, Z): each voxel's row of `values`; row 0 is the background
-    values: Tensor  # (voxels, N)
-    matrix: Tensor  # (N, channels, points)
+    index: Tensor
+    values: Tensor
+    matrix: Tensor
 
     def __getitem__(self, index: Any) -> Tensor:
         return torch.tensordot(self.values[self.index[index]], self.matrix, 1)
@@ -44,13 +46,12 @@ class Samples:
 
 def boxes(volume: Tensor, corners: Tensor, shape: Sequence[int]) -> Tensor:
     """Cut boxes (B, *shape, ...) out of a `volume` (X, Y, Z, ...), with zeros beyond it."""
-    index, inside = [], volume.new_ones(len(corners), 1, 1, 1, dtype=torch.bool)
-    for axis, (size, limit) in enumerate(zip(shape, volume.shape[:3], strict=True)):
-        places = corners[:, axis, None] + torch.arange(size, device=volume.device)
-        places = places.view(len(corners), *(size if n == axis else 1 for n in range(3)))
-        index.append(places.clamp(0, limit - 1))
-        inside = inside & (places == index[-1])
-    return volume[tuple(index)] * inside.view(*inside.shape, *[1] * (volume.ndim - 3))
+    steps = torch.meshgrid([torch.arange(n, device=volume.device) for n in shape], indexing="ij")
+    places = corners.T[..., None, None, None] + torch.stack(steps)[:, None]
+    index = tuple(x.clamp(0, size - 1) for x, size in zip(places, volume.shape, strict=False))
+    found = volume[index]
+    found[(torch.stack(index) != places).any(0)] = 0
+    return found
 
 
 def _scores(values: Tensor) -> Tensor:
@@ -60,44 +61,53 @@ def _scores(values: Tensor) -> Tensor:
     return ((values - middle) / (high - low).clamp_min(1e-3)).asinh()
 
 
-def _with_background(values: Tensor) -> Tensor:
-    """Put a row of zeros before the brain's rows (voxels, ...)."""
-    return torch.cat([torch.zeros_like(values[:1]), values])
-
-
-def _brightness_and_depth(scan: Scan, index: tuple[Tensor, ...], like: Tensor) -> list[Tensor]:
-    """Return the b = 0 image without its bias field, and the depth in the brain, at `index`."""
-    brain = scan.brain
-    grid, inside = Grid(brain.shape, scan.affine), like.new_tensor(brain)
-    typical = max(np.median(scan.b0[brain]), 1e-30)
+def _brightness_and_depth(scan: Scan, like: Tensor) -> list[Tensor]:
+    """Return the b = 0 image without its bias field, and the depth, at the brain's voxels."""
+    grid, inside = Grid.of(scan), like.new_tensor(scan.brain)
+    index = torch.as_tensor(np.argwhere(scan.brain), device=like.device).unbind(1)
+    typical = max(np.median(scan.b0[scan.brain]), 1e-30)
     log_b0 = like.new_tensor(scan.b0 / typical).clamp_min(0.05).log()
     # The bias field is smooth, so a wide mean over the brain alone estimates it.
-    bias = smooth(inside * log_b0, grid, 20.0)[index] / smooth(inside, grid, 20.0)[index]
+    bias = smooth(inside * log_b0, grid, 20.0) / smooth(inside, grid, 20.0)
     # The deeper a voxel lies, the less of its surroundings is background.
     background = 1.001 - smooth(inside, grid, 12.0)[index]
-    depth = background.log() / -3 + 0.5
-    return [_scores(log_b0[index] - bias), depth]
+    return [_scores((log_b0 - bias)[index]), background.log() / -3 + 0.5]
+
+
+def samples_in(mask: np.ndarray, values: Tensor, matrix: Tensor) -> Samples:
+    """Lay `values` (voxels, N) in a mask's voxels, with a background of zeros."""
+    index = torch.as_tensor(mask * mask.cumsum().reshape(mask.shape), device=values.device)
+    return Samples(index, nn.functional.pad(values, (0, 0, 1, 0)), matrix)
 
 
 class VoxelwiseNetwork(Network):
     """A network that answers for each voxel from a window of 2·`margin` + 1 voxels around it.
 
     Calling it maps samples (B, X, Y, Z, channels, points) to (B, x, y, z, outputs), which is
-    `margin` voxels short of each face.
+    `margin` voxels short of each face. By default that is `head(body(samples))`.
     """
 
+    body: nn.Module
     head: nn.Module
+    sampling: Any  # a function from a signal (..., N) and its directions to (..., points)
     margin = 0
-    width = 512  # the most numbers that a layer holds for one voxel, which sets the tiles' size
-    sampling: nn.Module  # from a signal (..., N) and its directions to (..., points)
+    width = 512  # the most numbers that a layer gives for one voxel, which sets the tiles' size
 
     def __init__(self, voxel_size: float, bvals: Sequence[float], standardise: bool) -> None:
         super().__init__(voxel_size)
         self.bvals, self.standardise = tuple(bvals), standardise
         self.channels = 2 * len(bvals) + 2 if standardise else len(bvals)
 
-    @abstractmethod
-    def forward(self, samples: Tensor) -> Tensor: ...
+    def forward(self, samples: Tensor) -> Tensor:
+        """Run the layers.
+
+        Args:
+            samples: (B, X, Y, Z, channels, points).
+
+        Returns:
+            Outputs (B, x, y, z, outputs), with 2·`margin` fewer voxels along each axis.
+        """
+        return self.head(self.body(samples))
 
     def adopt(self, module: nn.Module) -> None:
         size = getattr(module, "receptive_field", None)
@@ -133,6 +143,38 @@ class VoxelwiseNetwork(Network):
         """
         return nearest_shells(scan, self.bvals)
 
+    def grid(self, scan: Scan) -> Grid:
+        """Choose the voxels that the network sees.
+
+        Args:
+            scan: a masked scan.
+
+        Returns:
+            Cubic voxels along the world axes. One lies on a voxel of the scan, so that a scan
+            which is on such a grid already is not blurred.
+        """
+        grid = network_grid(scan, self.voxel_size)
+        anchor = apply_affine(scan.affine, np.argwhere(scan.brain).mean(0).round())
+        offset = (anchor - grid.affine[:3, 3]) / self.voxel_size
+        grid.affine[:3, 3] += self.voxel_size * (offset - offset.round())
+        return grid
+
+    def resampled(self, scan: Scan, grid: Grid) -> Scan:
+        """Make the scan that `features` takes.
+
+        Args:
+            scan: a masked scan.
+            grid: cubic voxels along the world axes, such as those of `grid`.
+
+        Returns:
+            Its b = 0 volumes and its `shells`, on that grid.
+        """
+        used = [scan.b0_volumes, *(shell.volumes for shell in self.shells(scan))]
+        if len(kept := np.unique(np.concatenate(used))) < len(scan.bvals):
+            scan = scan.only(kept)
+        identity = torch.eye(4, dtype=torch.float32, device=self.like.device)
+        return onto_grid(scan, grid, identity, reorient=False)
+
     def tables(self, scan: Scan) -> list[Tensor]:
         """Read the gradient table.
 
@@ -153,17 +195,17 @@ class VoxelwiseNetwork(Network):
         Returns:
             Samples, of which `[index]` is a tensor (..., channels, points).
         """
-        like, brain, tables = self.like, scan.brain, self.tables(scan)
-        index = torch.as_tensor(np.argwhere(brain), device=like.device).unbind(1)
-        values = []
+        tables, columns, in_tissue = self.tables(scan), [], []
         for shell, b, table in zip(self.shells(scan), self.bvals, tables, strict=True):
-            values += self._shell_values(shell_attenuation(scan, brain, shell, b, like), table, b)
+            attenuation = shell_attenuation(scan, scan.brain, shell, b, self.like)
+            columns += self._standardised(attenuation, table) if self.standardise else [attenuation]
+            in_tissue += [np.exp(-8e-4 * b)] * len(table)
         if self.standardise:
-            values += map(_with_background, _brightness_and_depth(scan, index, like))
-
-        numbers = torch.arange(1, len(index[0]) + 1, device=like.device)
-        lookup = numbers.new_zeros(brain.shape).index_put_(index, numbers)
-        return Samples(lookup, torch.column_stack(values), self.reading(tables))
+            columns += _brightness_and_depth(scan, self.like)
+        samples = samples_in(scan.brain, torch.column_stack(columns), self.reading(tables))
+        if not self.standardise:  # so that tissue is about zero, and one in size
+            samples.values.sub_(self.like.new_tensor(in_tissue)).div_(0.1)
+        return samples
 
     def reading(self, tables: list[Tensor]) -> Tensor:
         """Make `Samples.matrix`, which alone knows the directions, and so turns with them.
@@ -185,50 +227,42 @@ class VoxelwiseNetwork(Network):
     def _sampling_matrix(self, table: Tensor) -> Tensor:
         return self.sampling(table.new_ones(len(table)).diag(), table)
 
-    def _shell_values(self, attenuation: Tensor, table: Tensor, b: float) -> list[Tensor]:
-        """Return the values of the one or two channels of a shell's `attenuation` (voxels, N)."""
-        if not self.standardise:
-            in_tissue = np.exp(-8e-4 * b)  # so that the values are about zero, and one in size
-            return [(_with_background(attenuation) - in_tissue) / 0.1]
+    def _standardised(self, attenuation: Tensor, table: Tensor) -> list[Tensor]:
+        """Split a shell's `attenuation` (voxels, N) into its anisotropy and its mean, to scale."""
         mean, matrix = attenuation.mean(1, keepdim=True), self._sampling_matrix(table)
         pattern = attenuation - mean
         # The mean square of `pattern @ matrix`, which is too large to make.
         power = (matrix * (pattern.T @ pattern @ matrix)).sum(0).mean() / len(pattern)
-        anisotropy = pattern / power.sqrt().clamp_min(1e-3)
-        return [_with_background(anisotropy), _with_background(_scores(mean))]
+        return [pattern / power.sqrt().clamp_min(1e-3), _scores(mean)]
 
+    @torch.no_grad()
     def _predicted(self, samples: Samples, wanted: Tensor, finish: Callable, size: int) -> Tensor:
-        """Return `size` finished outputs where `wanted`, made in pieces to bound the memory."""
-        out = samples.values.new_zeros(*wanted.shape, size)
-        with torch.no_grad():
-            for voxels, outputs in (self._tiles if self.margin else self._voxels)(samples, wanted):
-                out[voxels.unbind(1)] = finish(outputs)
+        """Return `size` finished outputs where `wanted`, made by tiles to bound the memory."""
+        out, voxels = samples.values.new_zeros(*wanted.shape, size), wanted.nonzero()
+        count = _TILE // max(self.width, samples.matrix[0].numel()) + 1
+        if self.margin:
+            side = max(round(count ** (1 / 3)), _SMALLEST_TILE)
+            keys = (voxels // side * voxels.new_tensor([2**20, 2**10, 1])).sum(1)
+            tiles = [voxels[keys == key] for key in keys.unique()]
+        else:
+            tiles = list(voxels.split(count))
+        for tile in tiles:
+            out[tile.unbind(1)] = finish(self._outputs(samples, tile))
         return out
 
-    def _voxels(self, samples: Samples, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield batches of wanted voxels (n, 3) and their outputs, where no neighbour counts."""
-        for voxels in wanted.nonzero().split(max(_TILE // self.width, 1)):
-            yield voxels, self(samples.windows(voxels, (1, 1, 1))).flatten(1)
-
-    def _tiles(self, samples: Samples, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield the wanted voxels (n, 3) of each tile, and their outputs."""
-        side = max(round((_TILE / self.width) ** (1 / 3)), _SMALLEST_TILE)
-        for start in product(*(range(0, size, side) for size in wanted.shape)):
-            tile = wanted[tuple(slice(n, n + side) for n in start)]
-            voxels = tile.nonzero()
-            if len(voxels) == 0:
-                continue
-            voxels = voxels + voxels.new_tensor(start)
-            # The window is the box around those voxels, and `margin` more on every side.
-            low, high = voxels.amin(0), voxels.amax(0)
-            shape = (high - low + 1 + 2 * self.margin).tolist()
-            outputs = self(samples.windows((low - self.margin)[None], shape))[0]
-            yield voxels, outputs[(voxels - low).unbind(1)]
+    def _outputs(self, samples: Samples, voxels: Tensor) -> Tensor:
+        """Return the outputs at `voxels` (n, 3): from each alone, or from the box around them."""
+        if not self.margin:
+            return self(samples.windows(voxels, (1, 1, 1))).flatten(1)
+        low, high = voxels.aminmax(dim=0)
+        shape = (high - low + 1 + 2 * self.margin).tolist()
+        outputs = self(samples.windows(low[None] - self.margin, shape))[0]
+        return outputs[(voxels - low).unbind(1)]
 
 
 def describe(model: VoxelwiseNetwork, scan: Scan) -> dict[str, list[float]]:
     """Return the facts of a masked scan that decide whether it is like the training scans."""
-    shells, brain = model.shells(scan), np.argwhere(masked(scan)[1]) * scan.voxel_size
+    shells, brain = model.shells(scan), np.argwhere(scan.brain) * scan.voxel_size
     return {
         "b-value": [shell.b for shell in shells],
         "number of directions": [len(shell.volumes) for shell in shells],
@@ -238,13 +272,5 @@ def describe(model: VoxelwiseNetwork, scan: Scan) -> dict[str, list[float]]:
 
 
 def network_scan(model: VoxelwiseNetwork, scan: Scan, device: torch.device) -> Scan:
-    """Resample the shells that a network uses, of a masked scan, to the grid that it sees."""
-    used = [scan.b0_volumes, *(shell.volumes for shell in model.shells(scan))]
-    if len(kept := np.unique(np.concatenate(used))) < len(scan.bvals):
-        scan = scan.only(kept)
-    grid = network_grid(scan, model.voxel_size)
-    # Share a voxel with the scan, so that one which is on such a grid already is not blurred.
-    anchor = apply_affine(scan.affine, np.argwhere(masked(scan)[1]).mean(0).round())
-    offset = (anchor - grid.affine[:3, 3]) / model.voxel_size
-    grid.affine[:3, 3] += model.voxel_size * (offset - offset.round())
-    return onto_grid(scan, grid, torch.eye(4, dtype=torch.float32, device=device), reorient=False)
+    """Return a masked scan as a network sees it."""
+    return model.resampled(scan, model.grid(scan))

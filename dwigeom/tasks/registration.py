@@ -4,11 +4,12 @@ import json
 import math
 import os
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -72,26 +73,23 @@ class Registration:
         """The rigid or affine part, 4 × 4, from fixed to moving world millimetres."""
         return self._alignment.matrix.double().numpy(force=True)
 
-    def _points(self, scan: Scan | Image) -> tuple[Tensor, Grid]:
-        grid, matrix = Grid.of(scan), self._alignment.matrix
-        return grid.points_like(matrix), grid
+    def _sampled(self, mapping: Callable[[Tensor], Tensor], grid: Grid) -> Deformation:
+        return Deformation(mapping(grid.points_like(self._alignment.matrix)), grid)
 
     @cached_property
     def _deformation(self) -> Deformation:
         """The pull-back on the device, where a scan is resampled and scored."""
-        points, grid = self._points(self.fixed)
-        return Deformation(self._alignment.pull(points), grid)
+        return self._sampled(self._alignment.pull, Grid.of(self.fixed))
 
     @cached_property
     def deformation(self) -> Deformation:
         """The whole pull-back, on the fixed grid. It brings moving images to the fixed scan."""
-        return Deformation(self._deformation.positions.cpu(), self._deformation.grid)
+        return _on_cpu(self._deformation)
 
     @cached_property
     def inverse(self) -> Deformation:
         """Its inverse, on the moving grid. It brings fixed images to the moving scan."""
-        points, grid = self._points(self.moving)
-        return Deformation(self._alignment.push(points).cpu(), grid)
+        return _on_cpu(self._sampled(self._alignment.push, Grid.of(self.moving)))
 
     @property
     def carry(self) -> Carry:
@@ -121,19 +119,19 @@ class Registration:
         moving, deformation = self.moving, self._deformation
         if isinstance(moving, Image):
             values = deformation.positions.new_tensor(moving.data)
-            own = Grid(values.shape, moving.affine)
+            own = Grid.of(moving)
             blur = averaging(own, deformation.grid, self._alignment.matrix[:3, :3])
             values = resample(smooth(values, own, blur) if blur.any() else values, own, deformation)
             return Image(values.numpy(force=True), self.fixed.affine, name=moving.name)
         if self.whole_flow:
             return carry_scan(moving, self.carry, deformation)
         if grid := _coarser(moving, self.fixed):
-            points = grid.points(dtype=torch.float32, device=deformation.positions.device)
-            deformation = Deformation(self._alignment.pull(points), grid)
+            deformation = self._sampled(self._alignment.pull, grid)
         return resample_scan(moving, deformation)
 
     @cached_property
     def scorer(self) -> Scorer:
+        """What gives `before` and `after` in `metrics`, for any pull-back between the two scans."""
         return Scorer(self.moving, self.fixed, self._alignment.matrix.device)
 
     @cached_property
@@ -148,7 +146,7 @@ class Registration:
             "transform": self.transform,
             "model": self.model,
             "seconds": self.seconds,
-            "before": self.scorer(Deformation(*self._points(self.fixed))),
+            "before": self.scorer(self._sampled(torch.clone, Grid.of(self.fixed))),
             "after": self.scorer(self._deformation),
             "matrix": self.matrix.tolist(),
             "losses": self._alignment.losses,
@@ -176,14 +174,14 @@ class Registration:
             check_tables_are_free(Path(folder, "warped.nii.gz"))
         # Compression leaves Python free, so each file is written while the next is computed.
         with staged(folder) as scratch, ThreadPoolExecutor(2) as pool:
-            positions = self.deformation.positions.numpy(force=True)
-            volumes = self.deformation.determinant().float().numpy(force=True)
+            pull, affine = self.deformation, self.fixed.affine
+            volumes = pull.determinant().float().numpy()
             writes = [
-                pool.submit(save_image, scratch / "jacobian.nii.gz", volumes, self.fixed.affine),
+                pool.submit(save_image, scratch / "jacobian.nii.gz", volumes, affine),
                 pool.submit(self._save_warped, scratch / "warped.nii.gz"),
-                pool.submit(self.deformation.save, scratch / "deformation.nii.gz"),
+                pool.submit(pull.save, scratch / "deformation.nii.gz"),
                 pool.submit(
-                    save_itk_warp, scratch / "itk_warp.nii.gz", positions, self.fixed.affine
+                    save_itk_warp, scratch / "itk_warp.nii.gz", pull.positions.numpy(), affine
                 ),
                 pool.submit(self.inverse.save, scratch / "inverse_deformation.nii.gz"),
             ]
@@ -192,12 +190,16 @@ class Registration:
                 write.result()
 
 
+def _on_cpu(deformation: Deformation) -> Deformation:
+    return Deformation(deformation.positions.detach().cpu(), deformation.grid)
+
+
 def _gigabytes(scan: Scan, shape: tuple[int, ...]) -> float:
     return 4e-9 * math.prod(shape[:3]) * len(scan.bvals)
 
 
 def _coarser(moving: Scan, fixed: Scan | Image) -> Grid | None:
-    """Return the fixed view in voxels of the scan's size, if the fixed grid would swell it."""
+    """Return the fixed view in voxels of the scan's size, if the fixed grid would enlarge it."""
     size = round(float(moving.voxel_size.min()), 2)
     finer = isinstance(fixed, Image) and np.prod(fixed.voxel_size) < 0.9 * size**3
     if finer and _gigabytes(moving, fixed.data.shape) > _LARGE:
@@ -246,7 +248,7 @@ def register(
     The scans may differ in grid, directions and b-values. Between two adults, the deep
     structures that `segment` would find guide the warp too. On a CPU the result is the same on
     every run; a GPU sums gradients in no fixed order, so its results differ a little. A scan
-    without a mask has one estimated. A result that looks failed raises `InputError`.
+    without a mask has one estimated. A result that seems to have failed raises `InputError`.
 
     Args:
         moving: a scan, or a 3-D image of any contrast, with or without its skull; or a path.
@@ -256,7 +258,7 @@ def register(
         refine: hand the network's flow to the optimiser as its start.
         whole_flow: warp the scan by a steerable network's flow on Ω, which says itself which
             direction to read. Otherwise the flow's mean moves it, and the Jacobian turns it.
-        stiffness: scales the price of a rough warp. Raise it for a smoother one.
+        stiffness: scales the penalty on a rough warp. Raise it for a smoother one.
         fast: leave out the finest level and the deep structures, which then align less well.
         moving_lesion: a region that is to pull on nothing, and only follows its surroundings: a
             mask on the scan's grid, or the path of one on any grid.
@@ -272,11 +274,12 @@ def register(
         raise InputError(f"transform must be one of {', '.join(TRANSFORMS)}, not {transform!r}")
     if not 0 < stiffness < math.inf:
         raise InputError(f"stiffness must be a positive number, not {stiffness}")
-    if model is not None and (transform != "nonlinear" or (stiffness != 1 and not refine)):
+    if model is None:
+        if refine:
+            raise InputError("refine starts from a network's warp, so it needs a model")
+    elif transform != "nonlinear" or (stiffness != 1 and not refine):
         raise InputError("a model predicts a nonlinear warp; leave out transform and stiffness")
-    if refine and model is None:
-        raise InputError("refine starts from a network's warp, so it needs a model")
-    if model is not None and not (moving_lesion is None and fixed_lesion is None):
+    elif moving_lesion is not None or fixed_lesion is not None:
         raise InputError("a network cannot leave a lesion out; leave out the model")
     device = choose_device(device)
     network = models.load(model) if isinstance(model, str | os.PathLike) else model
@@ -285,13 +288,16 @@ def register(
     if whole_flow and (refine or not (network and network.has_whole_flow)):
         raise InputError("only a steerable model has a flow on Ω, and refining it keeps none")
     given = [x if isinstance(x, Scan | Image) else load_any(x) for x in (moving, fixed)]
-    if network is not None and (images := [x.name for x in given if isinstance(x, Image)]):
-        raise InputError(f"{images[0]}: is a 3-D image, but {network.name} needs diffusion scans")
+    for one in given:
+        if network and isinstance(one, Image):
+            raise InputError(
+                f"{one.name}: is a 3-D image, but {network.name} needs diffusion scans"
+            )
     start = time.perf_counter()
     with ThreadPoolExecutor(2) as pool:  # SciPy works on one core
         moving, fixed = pool.map(_masked, given)
-        junk = list(pool.map(lack_of_brain, (moving, fixed)))
-    for one, lack in zip((moving, fixed), junk, strict=True):
+        lacks = list(pool.map(lack_of_brain, (moving, fixed)))
+    for one, lack in zip((moving, fixed), lacks, strict=True):
         refuse_doubtful(one.name, lack, allow_doubtful)
     with recording() as own:
         lesions = lesion_of(moving_lesion, moving), lesion_of(fixed_lesion, fixed)
@@ -303,16 +309,16 @@ def register(
         alignment = run(transform, lesions=lesions, fast=fast)
         alignment.notes += _image_notes(moving, fixed)
     else:
-        scans = cast(tuple[Scan, Scan], (moving, fixed))
+        scans: tuple[Any, Any] = moving, fixed
         predict = partial(network_flows, network, *scans)
         alignment = run(transform, predict=predict, fast=fast) if refine else run("affine")
         alignment.flows = alignment.flows or predict(alignment.matrix)
         alignment.notes += dict.fromkeys(note for scan in scans for note in network.notes(scan))
         if trained_on := network.provenance.get("data"):
             alignment.notes.append(f"{network.name} was trained on: {trained_on}.")
-    name = None if network is None else network.name
+    name = network.name if network else None
     failures = [f"its registration failed: {x}" for x in doubts(moving, fixed, alignment)]
     refuse_doubtful(moving.name, failures, allow_doubtful)
-    alignment.doubts = [*junk[0], *junk[1], *failures]
+    alignment.doubts = [*lacks[0], *lacks[1], *failures]
     seconds = time.perf_counter() - start
     return Registration(moving, fixed, transform, name, seconds, alignment, whole_flow, said)

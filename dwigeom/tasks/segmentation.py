@@ -1,7 +1,7 @@
 """Labelling the tissues and structures of one scan."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,12 +9,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from nibabel import orientations
-from nibabel.affines import apply_affine
+from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 from torch import Tensor
 
 from dwigeom import anatomy, models
-from dwigeom.anatomy import TISSUES
 from dwigeom.geometry import Grid, sample
 from dwigeom.io import InputError, Scan, load
 from dwigeom.io.atomic import PathLike
@@ -22,8 +20,9 @@ from dwigeom.io.coherence import with_sound_table
 from dwigeom.io.errors import refuse_doubtful
 from dwigeom.io.reading import lesion_of
 from dwigeom.models import SegmentationNetwork
+from dwigeom.models.grids import brain_positions
 from dwigeom.models.segmentation.unet import StructureNetwork
-from dwigeom.models.voxelwise import describe, network_scan
+from dwigeom.models.voxelwise import describe
 from dwigeom.pairwise.checks import lack_of_brain
 from dwigeom.pairwise.upright import upright
 from dwigeom.signal import smooth
@@ -68,7 +67,7 @@ class Segmentation:
 
     @cached_property
     def volumes(self) -> list[dict[str, Any]]:
-        """A row for each structure: its `number`, `name`, volume in `ml`, and `seen_ml`.
+        """For each structure, a dictionary of its `number`, `name`, volume in `ml`, and `seen_ml`.
 
         The last is what the scan holds of it. If that is not the whole, `ml` is None.
         """
@@ -89,77 +88,55 @@ def _unfamiliar(model: SegmentationNetwork, scan: Scan) -> Iterator[str]:
 
 
 def _in_ras_order(scan: Scan, order: np.ndarray) -> Scan:
-    return replace(
-        scan,
-        data=orientations.apply_orientation(scan.data, order),
-        affine=scan.affine @ orientations.inv_ornt_aff(order, scan.data.shape[:3]),
-        mask=None if scan.mask is None else orientations.apply_orientation(scan.mask, order),
-    )
+    affine = scan.affine @ inv_ornt_aff(order, scan.data.shape)
+    mask = None if scan.mask is None else apply_orientation(scan.mask, order)
+    return replace(scan, data=apply_orientation(scan.data, order), affine=affine, mask=mask)
 
 
-def _at_voxels(dense: Tensor, grid: Grid, scan: Scan, blur: float) -> Tensor:
+def _probabilities(network: SegmentationNetwork, scan: Scan, blur: float) -> Tensor:
     """Return the network's probabilities (P, classes) at the voxels of the scan's mask.
 
     A larger voxel than the network's gets the mean of those around it, out to `blur` times the
     width by which it is larger. More blur repeats better between scans, and loses thin folds.
     """
-    growth = np.prod(scan.voxel_size) ** (2 / 3) - grid.spacing[0] ** 2
-    if growth > 0:
+    grid = network.grid(scan)
+    samples = network.features(network.resampled(scan, grid))
+    near = torch.max_pool3d(samples.index[None].float(), 3, 1, 1)[0] > 0
+    dense = network.predict(samples, near).float()
+    if (growth := np.prod(scan.voxel_size) ** (2 / 3) - network.voxel_size**2) > 0:
         dense = smooth(dense, grid, blur * growth**0.5)
-    points = dense.new_tensor(apply_affine(scan.affine, np.argwhere(scan.brain)))
-    shares = sample(dense, grid, points) + 1e-12
+    shares = sample(dense, grid, dense.new_tensor(brain_positions(scan))) + 1e-12
     return shares / shares.sum(1, keepdim=True)
 
 
-def _classes(network: SegmentationNetwork, scan: Scan, device: torch.device) -> dict[str, Tensor]:
-    """Give every voxel of the mask one of the network's classes."""
-    seen = network_scan(network, scan, device)
-    samples = network.features(seen)
-    near = torch.nn.functional.max_pool3d((samples.index > 0)[None].float(), 3, 1, 1)[0] > 0
-    dense = network.predict(samples, near)
-    shares = _at_voxels(dense, Grid(dense.shape, seen.affine), scan, blur=0.5)
-    return {"labels": (shares.argmax(1) + 1).byte(), "probabilities": shares}
-
-
-def _solid(found: Tensor, mask: np.ndarray) -> Tensor:
-    """Close the holes of a brain that is `found` (P,) in a mask, and drop small islands."""
+def _solid(found: Tensor, scan: Scan) -> Tensor:
+    """Close the holes of a brain that is `found` (P,) in a scan's mask, and drop small islands."""
     from scipy import ndimage  # slow to import
 
-    brain = np.zeros_like(mask)
-    brain[mask] = found.numpy(force=True)
-    parts = ndimage.label(brain)[0]
-    sizes = np.bincount(parts[brain], minlength=1)
-    brain = ndimage.binary_fill_holes((sizes > 0.05 * sizes.max())[parts])
-    return found.new_tensor(brain[mask])
-
-
-def _structures(network: StructureNetwork, scan: Scan) -> dict[str, Tensor]:
-    """Find the brain within the mask of an upright scan, and give its voxels their structures."""
-    grid = network.grid(scan)
-    samples = network.features(network.resampled(scan, grid))
-    shares = _at_voxels(network.predict(samples, samples.index > 0), grid, scan, blur=0.65)
-
-    # Beyond the network's grid all classes are equally likely, and nothing is brain.
-    is_brain = (shares[:, 0] < 0.5) & (shares.amax(1) > shares.amin(1))
-    brain = _solid(is_brain, scan.brain)
+    brain = scan.brain
+    brain[scan.mask] = found.numpy(force=True)
     if not brain.any():
         raise InputError(f"{scan.name}: no adult human brain was found in it; check its mask")
+    parts = ndimage.label(brain)[0]
+    sizes = np.bincount(parts[brain])
+    brain = ndimage.binary_fill_holes((sizes > 0.05 * sizes.max())[parts])
+    return found.new_tensor(brain[scan.mask])
+
+
+def _structures(shares: Tensor, scan: Scan) -> list[Tensor]:
+    """Return the four volumes of a `Segmentation`, from the `shares` of the structures."""
+    # Beyond the network's grid all classes are equally likely, and nothing is brain.
+    brain = _solid((shares[:, 0] < 0.5) & (shares.amax(1) > shares.amin(1)), scan)
     shares[:, 0] = 0
     shares = brain[:, None] * shares / shares.sum(1, keepdim=True)
     shares[:, 0] = ~brain
     labels, numbers = anatomy.largest(shares)
-    return {
-        "labels": labels,
-        "probabilities": anatomy.tissue_shares(shares)[:, 1:],
-        "structures": numbers,
-        "five_tissues": anatomy.five_tissues(shares),
-    }
+    return [labels, anatomy.tissue_shares(shares)[:, 1:], numbers, anatomy.five_tissues(shares)]
 
 
 def _widened(scan: Scan) -> Scan:
-    """An estimated mask may cut into the brain, so the network may look a little beyond it."""
-    mask = torch.tensor(scan.brain, dtype=torch.float32)
-    near = smooth(mask, Grid(mask.shape, scan.affine), 4.0) > 0.1
+    """An estimated mask may cut into the brain, so the network may search a little beyond it."""
+    near = smooth(torch.tensor(scan.brain).float(), Grid.of(scan), 4.0) > 0.1
     return replace(scan, mask=near.numpy() | scan.brain)
 
 
@@ -193,45 +170,42 @@ def segment(
         raise InputError(f"{network.name} is not a network that segments scans")
     network = deepcopy(network).to(device).eval()
     given = with_sound_table(scan) if isinstance(scan, Scan) else load(scan)
+    doubts: list[str] = []
+
+    def check(found: Iterable[str]) -> None:
+        refuse_doubtful(given.name, found := list(found), allow_doubtful)
+        doubts.extend(found)
 
     # One order of the axes for all files, so that not even rounding depends on how they are stored.
-    order = orientations.io_orientation(given.affine)
+    order = io_orientation(given.affine)
     scan = _in_ras_order(given, order)
     # A network of structures finds the brain within any mask.
     scan = masked(scan)[0] if isinstance(network, StructureNetwork) else with_brain(scan)
-    doubts = [*lack_of_brain(scan), *_unfamiliar(network, scan)]
-    refuse_doubtful(scan.name, doubts, allow_doubtful)
+    check([*lack_of_brain(scan), *_unfamiliar(network, scan)])
     if isinstance(network, StructureNetwork):
         scan = _widened(scan) if given.mask is None else scan
         simple = without_spikes(to_order_two(scan, network.shells(scan)[0].volumes))
         motion, loss = upright(simple, network.template_scan(), anatomy.MIDDLE, device)
-        unlike = ["it is unlike any human brain"] * (not loss < _HUMAN)
-        refuse_doubtful(scan.name, unlike, allow_doubtful)
-        doubts += unlike
-        classes: tuple[str, ...] = TISSUES
-        found = _structures(network, simple.moved(motion))
+        check([] if loss < _HUMAN else ["it is unlike any human brain"])
+        classes: tuple[str, ...] = anatomy.TISSUES
+        found = _structures(_probabilities(network, simple.moved(motion), blur=0.65), scan)
     else:
-        classes, found = network.classes, _classes(network, scan, device)
-
-    mask = scan.brain
-    back = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), order)
+        shares = _probabilities(network, scan, blur=0.5)
+        classes, found = network.classes, [shares.argmax(1).byte() + 1, shares]
 
     def as_stored(values: np.ndarray) -> np.ndarray:
-        volume = np.zeros((*mask.shape, *values.shape[1:]), values.dtype)
-        volume[mask] = values
-        return np.ascontiguousarray(orientations.apply_orientation(volume, back))
+        volume = np.zeros(given.data.shape[:3] + values.shape[1:], values.dtype)
+        apply_orientation(volume, order)[scan.brain] = values  # through a view
+        return volume
 
-    volumes = {
-        key: as_stored((values.float() if values.is_floating_point() else values).numpy(force=True))
-        for key, values in found.items()
-    }
-    given = replace(given, mask=as_stored(mask[mask]), warnings=scan.warnings)
+    given = replace(given, mask=as_stored(scan.brain[scan.brain]), warnings=scan.warnings)
+    volumes: Any = [as_stored(values.numpy(force=True)) for values in found]
+    result = Segmentation(given, classes, *volumes)
     if (marked := lesion_of(lesion, given)) is not None:
-        if "five_tissues" not in volumes:
+        if result.five_tissues is None:
             raise InputError(f"{network.name} gives no five tissues, so leave the lesion out")
-        volumes["five_tissues"][marked] = 0, 0, 0, 0, 1
-    result = Segmentation(given, classes, **volumes, doubts=tuple(doubts))
-    length = max(describe(network, scan)["extent of the brain in mm"])
-    odd = list(implausible(result.volumes, length)) if result.volumes else []
-    refuse_doubtful(scan.name, odd, allow_doubtful)
-    return replace(result, doubts=(*doubts, *odd)) if odd else result
+        result.five_tissues[marked] = 0, 0, 0, 0, 1
+    if result.volumes:
+        length = max(describe(network, scan)["extent of the brain in mm"])
+        check(implausible(result.volumes, length))
+    return replace(result, doubts=tuple(doubts)) if doubts else result

@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_leaves
 from dwigeom import InputError, models
 from dwigeom.geometry import Grid, sample
 from dwigeom.models.catalogue import SHIPPED
+from dwigeom.models.voxelwise import boxes
 from dwigeom.tasks import load_recipe
 from dwigeom.training.recipe import parse_recipe
 
@@ -75,6 +76,34 @@ def test_voxelmorph_loss_is_the_mismatch_under_its_own_flow():
     warped = sample(moving, grid, flow.positions, outside="border")
     assert flow.displacement.abs().mean() > 0.5
     assert_close(model.loss(moving, fixed), (warped - fixed).square().mean())
+
+
+class Shift(models.RegistrationNetwork):
+    """Moves everything one voxel along x."""
+
+    def features(self, scan):
+        return torch.tensor(scan.b0)
+
+    def forward(self, moving, fixed):
+        return torch.tensor([2.0, 0, 0]).expand(*fixed[::2, ::2, ::2].shape[:3], 3)
+
+
+def test_a_network_needs_only_features_and_forward_to_have_a_loss_and_be_refined():
+    model, moving = Shift(2.0, 3, smoothness=1.0), torch.rand(9, 8, 7, 2)
+    shifted = torch.cat([moving[1:], moving[-1:]])
+    assert model.loss(moving, shifted) < 1e-9 < 0.05 < model.loss(moving, moving)
+    assert_close(model.warped(moving, model(moving, moving)), shifted, atol=1e-4, rtol=0)
+    twice = torch.cat([shifted[1:], shifted[-1:]])
+    assert models.Refinement(model, iterations=2).eval().loss(moving, twice) < 1e-9
+
+
+@pytest.mark.parametrize("tail", [(), (3,)])
+def test_boxes_hold_zeros_beyond_the_volume(tail):
+    volume, corners = 1 + torch.rand(4, 5, 6, *tail), [[-2, 0, 1], [3, 4, 5], [1, -3, 0], [0, 1, 2]]
+    padded = torch.zeros(14, 15, 16, *tail)
+    padded[5:9, 5:10, 5:11] = volume
+    expected = [padded[i + 5 : i + 8, j + 5 : j + 7, k + 5 : k + 9] for i, j, k in corners]
+    assert torch.equal(boxes(volume, torch.tensor(corners), (3, 2, 4)), torch.stack(expected))
 
 
 @pytest.fixture

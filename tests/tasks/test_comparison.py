@@ -136,7 +136,7 @@ def test_other_programs_and_segmented_scans_join_the_table(home, tmp_path, capsy
 
 @pytest.mark.parametrize(
     ("name", "message"),
-    [("other", "has no 101"), ("../up", "must be letters"), ("affine", "already")],
+    [("other", "has no 101"), ("../up", "must be letters"), ("affine", "is in the table")],
 )
 def test_wrong_deformations_are_refused_before_any_work(home, tmp_path, name, message):
     with pytest.raises(InputError, match=message):

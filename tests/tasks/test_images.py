@@ -14,6 +14,7 @@ from dwigeom.io import Image, load_image, save_image
 from dwigeom.pairwise.features import unexplained
 from dwigeom.tasks import score_registration
 
+pytestmark = pytest.mark.slow
 T1, T2 = [0, 0.15, 0.75, 1, 0.55], [0, 1, 0.4, 0.3, 0.5]  # outside, CSF, nuclei, white and grey
 
 
@@ -92,7 +93,7 @@ def test_two_images_align_and_noise_does_not(tissue, brain):
         register(brain.scan, Image(0 * noise + 7, t1.affine, name="flat"))
 
 
-def test_a_scan_that_would_swell_keeps_its_voxel_size(brain, tissue, monkeypatch):
+def test_a_scan_that_would_grow_keeps_its_voxel_size(brain, tissue, monkeypatch):
     monkeypatch.setattr("dwigeom.tasks.registration._LARGE", 0.01)
     result = register(brain.scan, drawn(tissue, T1), transform="rigid")
     assert result.warped.voxel_size == pytest.approx(5)

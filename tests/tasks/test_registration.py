@@ -112,6 +112,7 @@ def test_a_default_device_or_dtype_elsewhere_does_not_leak_in(brain, twin, regis
         torch.set_default_dtype(torch.float32)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 def test_cuda_agrees_with_the_cpu(brain, twin, tmp_path):
     cpu, cuda = (register(twin.scan, brain.scan, device=device) for device in ("cpu", "cuda"))

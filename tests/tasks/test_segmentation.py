@@ -170,9 +170,9 @@ def test_unusable_labels_and_models_are_named(home, brain, trained, tmp_path):
             dwigeom.train(recipe, tmp_path, data=brain.scan, labels=labels)
     with pytest.raises(InputError, match="learns nothing from the labels"):
         dwigeom.train("voxelmorph-quick", tmp_path, data=brain.scan, labels=tissue)
-    with pytest.raises(InputError, match="pass --data and --labels"):
+    with pytest.raises(InputError, match="as --data with its --labels"):
         dwigeom.train("my-scan", tmp_path)
-    with pytest.raises(InputError, match="cannot register"):
+    with pytest.raises(InputError, match="not a network that registers"):
         dwigeom.register(brain.scan, brain.scan, model=trained.model)
 
 

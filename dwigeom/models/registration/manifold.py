@@ -1,21 +1,18 @@
 """fODF registration by manifold-valued convolutions (Bouza, Yang and Vemuri)."""
 
 from itertools import pairwise
-from typing import Annotated, Literal
+from typing import Literal
 
 import torch
-from annotated_types import Len
 from torch import Tensor, nn
 
-from dwigeom.geometry import Grid, distance, harmonic_orders, hemisphere, sample
-from dwigeom.geometry.harmonics import order_of
+from dwigeom.geometry import Grid, distance, hemisphere
 from dwigeom.io import Scan
 from dwigeom.io.settings import Directions, NonNegative
-from dwigeom.models.base import Channels, VoxelSize, Widths, require
-from dwigeom.models.registration.base import RegistrationNetwork, Squarings
-from dwigeom.nn import ManifoldConv, ManifoldFC, UNet, roughness
+from dwigeom.models.base import Hidden, VoxelSize, Widths, require
+from dwigeom.models.registration.base import RegistrationNetwork, Squarings, rescaled
+from dwigeom.nn import ManifoldConv, ManifoldFC, UNet
 from dwigeom.signal import fit_fodfs, root_density, smooth
-from dwigeom.signal.smoothing import fade_rim
 from dwigeom.warp import Deformation, gradient, reorient_fodfs
 
 _CONTRAST = 0.04  # radians: about the spread of the distances that the U-Net is given
@@ -24,28 +21,20 @@ _EMPTY = 1e-3  # harmonics that are all smaller are not worth turning
 _CORNERS = [(0, 0, 0), (0, 1, 1), (1, 0, 1), (1, 1, 0)]
 
 
-def _standardised(fodfs: Tensor, brain: Tensor) -> Tensor:
-    """Scale each order of fODFs (X, Y, Z, K) to a set root mean square over the brain."""
-    orders = harmonic_orders(order_of(fodfs), device=fodfs.device)
-    squares = torch.tensordot(brain, fodfs.square(), 3) / brain.sum().clamp_min(1e-6)
-    sizes = (squares @ (orders[:, None] == orders).to(squares)).sqrt()
-    return fodfs * (_SIZE * _TAPER ** (orders / 2).to(sizes)) / sizes.clamp_min(1e-3)
-
-
-def _start_as_cost_volume(first: ManifoldConv, *others: ManifoldConv) -> None:
+@torch.no_grad()
+def _start_as_cost_volume(layers: list[ManifoldConv]) -> None:
     """Make each channel the mean of one scan over a corner of the window, and later layers pass it.
 
     The two scans' channels for one corner then differ in their distance from the mean by about the
     images' difference times their slope towards it, which is what a velocity should follow.
     """
-    with torch.no_grad():
-        for layer in (first, *others):
-            layer.weight.mul_(0.05)
-            if layer.factors is not None:
-                layer.factors.mul_(0.5)
-        for channel, kernel in enumerate(first.weight):
-            i, j, k = _CORNERS[channel // 2 % 4]
-            kernel[channel % 2, i : i + 2, j : j + 2, k : k + 2] += 1 / 8
+    for layer in layers:
+        layer.weight.mul_(0.05)
+        if layer.factors is not None:
+            layer.factors.mul_(0.5)
+    for channel, kernel in enumerate(layers[0].weight):
+        i, j, k = _CORNERS[channel // 2 % 4]
+        kernel[channel % 2, i : i + 2, j : j + 2, k : k + 2] += 1 / 8
 
 
 class _SamplesAsChannels(nn.Module):
@@ -60,8 +49,9 @@ class _SamplesAsChannels(nn.Module):
 class MVC(RegistrationNetwork):
     """Manifold-valued convolutions on two fODF images, ManifoldFC, and a U-Net to a velocity.
 
-    The loss resamples the moving fODFs, reorients them by the warp's Jacobian, and takes the mean
-    squared distance between their root densities and the fixed ones.
+    That is the architecture of the paper's Section 4.3. The loss resamples the moving fODFs,
+    reorients them by the warp's Jacobian (Sections 4.1 and 4.2), and takes the mean squared
+    distance between their root densities and the fixed ones.
 
     Args:
         head: the channels after each manifold-valued layer. With none, the densities' samples
@@ -86,7 +76,7 @@ class MVC(RegistrationNetwork):
 
     def __init__(
         self,
-        head: Annotated[Channels, Len(0, 8)] = (8,),
+        head: Hidden = (8,),
         channels: Widths = (24, 32, 48),
         stride: Literal[1, 2] = 2,
         voxel_size: VoxelSize = 2.5,
@@ -102,16 +92,16 @@ class MVC(RegistrationNetwork):
     ) -> None:
         require(1 not in head[-1:], "end in 2 or more channels, as one is its own mean", head=head)
         require(bool(head) or not landmarks, "have a layer, for landmarks", head=head)
-        super().__init__(voxel_size, squarings)
+        super().__init__(voxel_size, squarings, smoothness)
         self.stride, self.order, self.directions = stride, order, directions
-        self.blur, self.reorient, self.smoothness = blur, reorient, smoothness
+        self.blur, self.reorient = blur, reorient
         self.standardise, self.background, self.landmarks = standardise, background, landmarks
         layers = [
             ManifoldConv(*pair, stride=1 if n else stride, padding=1, rank=self.rank)
             for n, pair in enumerate(pairwise([2, *head]))
         ]
         if layers:
-            _start_as_cost_volume(*layers)
+            _start_as_cost_volume(layers)
             self.head = nn.Sequential(*layers, ManifoldFC(steps=1))
             self.unet = UNet(head[-1] * (3 if landmarks else 1), 3, channels, stride=2 // stride)
         else:
@@ -123,10 +113,14 @@ class MVC(RegistrationNetwork):
 
     def features(self, scan: Scan) -> Tensor:
         """Return the harmonics (X, Y, Z, K) of the fODFs, faded at the rim and blurred."""
-        fodfs, grid = fit_fodfs(scan, self.order, device=self.like.device), Grid.of(scan)
-        fade = fade_rim(self.like.new_tensor(scan.brain), grid)
-        fodfs = smooth(fade[..., None] * fodfs.to(fade), grid, self.blur)
-        return (_standardised(fodfs, fade) if self.standardise else fodfs).contiguous()
+        fodfs = fit_fodfs(scan, self.order, device=self.like.device)
+        fade = self._fade(scan)[..., None]
+        fodfs = smooth(fade * fodfs.to(fade), Grid.of(scan), self.blur)
+        if self.standardise:  # each order gets a set root mean square over the brain
+            weights = fade / fade.sum().clamp_min(1e-6)
+            for n, part in enumerate(fodfs.split(list(range(1, 2 * self.order + 2, 4)), -1)):
+                part[:] = rescaled(part, weights, _SIZE * _TAPER**n)
+        return fodfs.contiguous()
 
     def points(self, fodfs: Tensor) -> Tensor:
         """Put fODFs on the Hilbert sphere.
@@ -150,8 +144,9 @@ class MVC(RegistrationNetwork):
         channels = torch.cat([x - 0.75 * x.mean(1, keepdim=True) for x in groups], 1)
         return self.voxel_size * self.unet(channels / _CONTRAST)[0].movedim(0, -1)
 
-    def _through(self, fodfs: Tensor, flow: Deformation) -> Tensor:
-        moved = sample(fodfs, self.grid_of(fodfs), flow.positions, outside="border")
+    def pulled(self, features: Tensor, flow: Deformation) -> Tensor:
+        """Resample fODFs, and reorient them by the flow's Jacobian: Sections 4.1 and 4.2."""
+        moved = super().pulled(features, flow)
         if not self.reorient:
             return moved
         jacobian = gradient(flow.positions, flow.grid)
@@ -160,18 +155,12 @@ class MVC(RegistrationNetwork):
         brain = moved.abs().amax(-1) > _EMPTY  # a third of a whole grid, and so of the work
         return moved.index_put((brain,), reorient_fodfs(moved[brain], jacobian[brain]))
 
-    def warped(self, features: Tensor, velocity: Tensor) -> Tensor:
-        return self._through(features, self._flow(velocity, self.grid_of(features)))
-
-    def cost(self, velocity: Tensor, moving: Tensor, fixed: Tensor) -> tuple[Tensor, Deformation]:
-        grid, step = self.grid_of(fixed), self.stride
-        flow, fixed = self._flow(velocity, grid, step), fixed[::step, ::step, ::step]
-        mismatch = (self.points(self._through(moving, flow)) - self.points(fixed)).square()
-        penalty = roughness(velocity, self._field(velocity, grid).grid)
-        return mismatch.sum(-1).mean() + self.smoothness * penalty, flow
+    def mismatch(self, warped: Tensor, fixed: Tensor) -> Tensor:
+        """Return the mean squared chord between the fODFs' points on the Hilbert sphere."""
+        return (self.points(warped) - self.points(fixed)).square().sum(-1).mean()
 
 
 class MVVS(MVC):
-    """The same with a second-order term of rank 1 in each manifold-valued layer."""
+    """The same with a second-order term of rank 1 in each manifold-valued layer (Section 2)."""
 
     rank = 1

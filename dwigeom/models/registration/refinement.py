@@ -32,6 +32,7 @@ class Refinement(nn.Module):
     """
 
     network: Any
+    loss: Any = RegistrationNetwork.loss  # of the refined velocity
 
     def __init__(
         self,
@@ -60,6 +61,7 @@ class Refinement(nn.Module):
         return ", ".join(f"{key}={getattr(self, key)}" for key in keys)
 
     def forward(self, *features: Tensor, **options: Any) -> Tensor:
+        """Run the network once, with its own arguments."""
         return self.network(*features, **options)
 
     def velocity(self, moving: Tensor, fixed: Tensor, iterations: int | None = None) -> Tensor:
@@ -75,7 +77,8 @@ class Refinement(nn.Module):
         """
         if self.training and not iterations and self.iterations > 1:
             iterations = 1 + int(torch.randint(min(self.iterations, _TRAINED), (), device="cpu"))
-        iterations, before = iterations or self.iterations, torch.zeros((), device="cpu")
+        iterations = iterations or self.iterations
+        before: Any = 0
         if iterations > 1:
             with torch.no_grad():
                 before = self.velocity(moving, fixed, iterations - 1)
@@ -86,18 +89,6 @@ class Refinement(nn.Module):
         if self.sigma and not self.training:
             return smooth(before + step, Grid.centred(step.shape, 2 * self.voxel_size), self.sigma)
         return before + step
-
-    def loss(self, moving: Tensor, fixed: Tensor) -> Tensor:
-        """Score `velocity` by the network's own loss.
-
-        Args:
-            moving: features (X, Y, Z, ...).
-            fixed: likewise.
-
-        Returns:
-            A scalar.
-        """
-        return self.cost(self.velocity(moving, fixed), moving, fixed)[0]
 
     def flows(self, moving: Tensor, fixed: Tensor, grid: Grid) -> Flows:
         """Register one pair, by the shrunk `velocity`.

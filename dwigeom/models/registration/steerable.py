@@ -2,25 +2,25 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Annotated, Literal
+from typing import Literal
 
 import numpy as np
 import torch
-from annotated_types import Len
 from torch import Tensor
 
 from dwigeom.geometry import Grid, harmonics, hemisphere, polar_rotation
 from dwigeom.geometry.harmonics import fit_matrix, supported_order
 from dwigeom.io import Scan
 from dwigeom.io.settings import Directions, NonNegative
-from dwigeom.models.base import Channels, Shells, VoxelSize, Widths, require
-from dwigeom.models.registration.base import Flows, RegistrationNetwork, Squarings
+from dwigeom.models.base import Levels, Shells, VoxelSize, Widths, require
+from dwigeom.models.grids import grid_about
+from dwigeom.models.registration.base import Flows, RegistrationNetwork, Squarings, rescaled
 from dwigeom.nn import SteerableUNet, mmd_loss, roughness
 from dwigeom.nn.constants import constant, placed
 from dwigeom.nn.steerable.factored import RADIAN
 from dwigeom.signal import smooth
 from dwigeom.signal.attenuation import nearest_shells, shell_harmonics
-from dwigeom.signal.smoothing import apply_filters, axis_filters, fade_rim
+from dwigeom.signal.smoothing import apply_filters, axis_filters
 from dwigeom.warp import Deformation, OrientedDeformation, oriented_exponential, resample_oriented
 from dwigeom.warp.lifted import MeanFlow
 from dwigeom.warp.velocity import b_spline, with_inverse
@@ -32,23 +32,21 @@ _EDGES = [[1, 1, 0], [1, -1, 0], [0, 1, 1], [0, 1, -1], [1, 0, 1], [-1, 0, 1]]
 
 
 @constant
-def _table(count: int, order: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def _table(count: int, order: int) -> tuple[Tensor, Tensor]:
     """Return a network's directions (N, 3), and the harmonics (N, K) at them."""
-    edges = torch.tensor(_EDGES, dtype=dtype) / 2**0.5
-    directions = edges if count == 6 else hemisphere(count, dtype=dtype)
+    edges = torch.tensor(_EDGES).double() / 2**0.5
+    directions = edges if count == 6 else hemisphere(count, dtype=torch.float64)
     return directions, harmonics(directions, order)
 
 
 def _standardised(fits: Tensor, fade: Tensor) -> Tensor:
     """Fade harmonics (voxels, shells, K), and give their mean and their anisotropy one contrast."""
-    isotropic = torch.arange(fits.shape[-1], device=fits.device) == 0
-    volume = fade.sum().clamp_min(1e-6)
-    centred = fits - isotropic * (fade * fits).sum(0) / volume
-    # By Parseval's identity, each harmonic's part in the mean square over brain and sphere.
-    power = (fade * centred.square()).sum(0).mean(0) / (4 * np.pi * volume)
+    weights, mean = fade / fade.sum().clamp_min(1e-6), fits[..., :1]
     # The anisotropic harmonics share one factor, or the scaling would not commute with rotations.
-    sizes = torch.where(isotropic, power[0], power[1:].sum()).sqrt()
-    return fade * centred * _CONTRAST / sizes.clamp_min(1e-3)
+    parts = mean - (weights * mean).sum(0), fits[..., 1:]
+    # By Parseval's identity, these weights give the mean square over brain, shells and sphere.
+    weights /= 4 * np.pi * fits.shape[1]
+    return fade * torch.cat([rescaled(part, weights, _CONTRAST) for part in parts], -1)
 
 
 def _without_rim(values: Tensor) -> Tensor:
@@ -72,7 +70,7 @@ def _incoherence(flow: OrientedDeformation, table: Tensor, fixed: Tensor) -> Ten
 
 
 class Steerable(RegistrationNetwork):
-    """A velocity on R³ × S² from two attenuations, its flow, and the MMD loss.
+    """A velocity on R³ × S² from two attenuations, its flow, and the MMD loss (Section 3).
 
     Nothing is reoriented and no Jacobian is taken: the flow itself says which direction to read.
 
@@ -99,7 +97,7 @@ class Steerable(RegistrationNetwork):
 
     def __init__(
         self,
-        scalars: Annotated[Channels, Len(2, 6)] = (2, 4, 6),
+        scalars: Levels = (2, 4, 6),
         vectors: Widths = (4, 4, 6),
         voxel_size: VoxelSize = 2.5,
         bvals: Shells = (1000.0,),
@@ -115,11 +113,10 @@ class Steerable(RegistrationNetwork):
         coherence: NonNegative = 0.0,
     ) -> None:
         require(len(vectors) == len(scalars), "be as many as the scalars", vectors=vectors)
-        super().__init__(voxel_size, squarings)
+        super().__init__(voxel_size, squarings, smoothness)
         self.bvals, self.directions, self.standardise = tuple(bvals), directions, standardise
-        self.blur, self.magnitude, self.smoothness = blur, magnitude, smoothness
-        self.data_term, self.turn = loss, turn
-        self.isotropy, self.coherence = isotropy, coherence
+        self.blur, self.turn, self.data_term = blur, turn, loss
+        self.magnitude, self.isotropy, self.coherence = magnitude, isotropy, coherence
         pairs = list(zip(scalars, vectors, strict=True))
         self.unet = SteerableUNet(2 * len(bvals), pairs, coupled=self.coupled)
 
@@ -129,7 +126,7 @@ class Steerable(RegistrationNetwork):
         return supported_order(self.directions, 4)
 
     def _sampling(self) -> list[Tensor]:
-        return [placed(x, self.like) for x in _table(self.directions, self.order, self.like.dtype)]
+        return [placed(x, self.like) for x in _table(self.directions, self.order)]
 
     def table(self) -> Tensor:
         """Give the network's own directions. Six are the cube's edges, which it permutes.
@@ -151,21 +148,18 @@ class Steerable(RegistrationNetwork):
         return "attenuation", self.bvals, self.order, self.blur, self.standardise
 
     def features(self, scan: Scan) -> Tensor:
-        """Return the smoothed harmonics (X, Y, Z, shells, K) of the attenuation."""
-        weight, mask = self.like, scan.brain
-        shells = nearest_shells(scan, self.bvals)
-        count = (self.order + 1) * (self.order + 2) // 2
-        fits = shell_harmonics(scan, mask, shells, self.bvals, count, weight)
-        grid = Grid(mask.shape, scan.affine)
-        index = torch.as_tensor(np.argwhere(mask), device=weight.device).unbind(1)
+        """Return the blurred harmonics (X, Y, Z, shells, K) of the attenuation: Section 3.2."""
+        like, brain = self.like, scan.brain
+        shells, count = nearest_shells(scan, self.bvals), (self.order + 1) * (self.order + 2) // 2
+        fits = shell_harmonics(scan, brain, shells, self.bvals, count, like)
+        index = torch.as_tensor(np.argwhere(brain), device=like.device).unbind(1)
         if self.standardise:
-            fade = fade_rim(weight.new_tensor(mask), grid)[index]
-            fits = _standardised(fits, fade[:, None, None])
-        values = weight.new_zeros(*grid.shape, len(shells), count).index_put_(index, fits)
-        return smooth(values, grid, self.blur).contiguous()
+            fits = _standardised(fits, self._fade(scan)[index][:, None, None])
+        values = like.new_zeros(*brain.shape, len(shells), count).index_put_(index, fits)
+        return smooth(values, Grid.of(scan), self.blur).contiguous()
 
     def forward(self, moving: Tensor, fixed: Tensor, directions: Tensor | None = None) -> Tensor:
-        """Run the U-Net.
+        """Run the U-Net of Section 3.3.
 
         Args:
             moving: harmonics (X, Y, Z, shells, K) from `features`.
@@ -175,18 +169,16 @@ class Steerable(RegistrationNetwork):
         Returns:
             A velocity (x, y, z, N, 6) at half resolution, in mm and radians.
         """
-        directions, basis = (
-            self._sampling()
-            if directions is None
-            else (directions, harmonics(directions, self.order))
-        )
+        table, basis = self._sampling()
+        if directions is not None:
+            table, basis = directions, harmonics(directions, self.order)
         signals = torch.cat([(moving + fixed) / 2, 2 * (moving - fixed)], 3) / _CONTRAST
-        velocity = self.unet(signals @ basis.T, directions)
+        velocity = self.unet(signals @ basis.T, table)
         units = [self.voxel_size] * 3 + [self.turn / (4 * RADIAN)] * 3
         return velocity * velocity.new_tensor(units)
 
     def integrate(self, velocity: Tensor, grid: Grid, directions: Tensor) -> OrientedDeformation:
-        """Follow a velocity by scaling and squaring.
+        """Follow a velocity by scaling and squaring: Eqs. 16 to 18.
 
         Args:
             velocity: (x, y, z, N, 6) from `forward`.
@@ -196,9 +188,8 @@ class Steerable(RegistrationNetwork):
         Returns:
             The flow on Ω, splined onto that grid.
         """
-        half = np.diag([2.0, 2, 2, 1])
-        half[:3, 3] = (np.array(grid.shape) - 1) / 2 - (np.array(velocity.shape[:3]) - 1)
-        coarse = Grid(velocity.shape, grid.affine @ half)
+        halved = grid_about((np.array(grid.shape) - 1) / 2, velocity.shape, 2.0)  # in voxels
+        coarse = Grid(velocity.shape, grid.affine @ halved.affine)
         flow = oriented_exponential(velocity, coarse, directions, self.squarings, order=self.order)
         splines = axis_filters(coarse, grid, b_spline, velocity)
         shift = apply_filters(flow.positions - coarse.points_like(velocity)[..., None, :], splines)
@@ -206,8 +197,8 @@ class Steerable(RegistrationNetwork):
         ends = ends * ends.square().sum(-1, keepdim=True).clamp_min(1e-12).rsqrt()
         return OrientedDeformation(grid.points_like(velocity)[..., None, :] + shift, ends, grid)
 
-    def _through(self, features: Tensor, flow: OrientedDeformation) -> Tensor:
-        """Return the signal (..., shells, N) that a flow reads from features."""
+    def _read(self, features: Tensor, flow: OrientedDeformation) -> Tensor:
+        """Return the signal (..., shells, N) that a flow reads from features, as in Eq. 19."""
         table, basis = self._sampling()
         signal = basis @ features.mT
         return resample_oriented(signal, self.grid_of(features), table, flow, order=self.order).mT
@@ -217,44 +208,38 @@ class Steerable(RegistrationNetwork):
         # Zeros from beyond a window would look like an edge of the brain.
         half = features.new_tensor(features.shape[:3]).sub(1) * self.voxel_size / 2
         flow = replace(flow, positions=flow.positions.clamp(-half, half))
-        return self._through(features, flow) @ fit_matrix(self.table(), self.order).T
+        return self._read(features, flow) @ fit_matrix(self.table(), self.order).T
+
+    def mismatch(self, warped: Tensor, fixed: Tensor) -> Tensor:
+        """Return the mean of Eq. 14, for two signals (X, Y, Z, shells, N)."""
+        forgiven = (1 - self.isotropy**0.5) * (warped - fixed).mean(4, keepdim=True)
+        if self.data_term == "mse":
+            return super().mismatch(warped, fixed + forgiven)
+        bvals = np.repeat(self.bvals, self.directions)
+        return mmd_loss(warped.flatten(3), (fixed + forgiven).flatten(3), bvals).mean()
 
     def cost(self, velocity: Tensor, moving: Tensor, fixed: Tensor) -> tuple[Tensor, Deformation]:
+        """Return Eq. 15 with the terms of `smoothness` and `coherence`, and the mean flow."""
         (table, basis), inner = self._sampling(), _without_rim(fixed)
         flow = self.integrate(velocity, self.grid_of(inner), table)
-        wanted = inner @ basis.T
-        mismatch = self._mismatch(self._through(moving, flow), wanted)
-        penalty, size = self._penalties(velocity)
-        loss = mismatch + self.smoothness * penalty + self.magnitude * size
+        steps = velocity * velocity.new_tensor([1 / self.voxel_size] * 3 + [RADIAN] * 3)  # voxels
+        over_space = roughness(steps, Grid.centred(steps.shape, 2.0)) / self.directions
+        over_directions = 3 * steps[..., :3].var(3, correction=0).mean()
+        loss = (
+            self.mismatch(self._read(moving, flow), inner @ basis.T)
+            + self.magnitude * steps.square().sum(-1).mean()
+            + self.smoothness * (over_space + over_directions)
+        )
         if self.coherence:
             loss = loss + self.coherence * _incoherence(flow, table, inner)
         return loss, flow.mean()
 
-    def _mismatch(self, warped: Tensor, fixed: Tensor) -> Tensor:
-        """Return the data term for two signals (X, Y, Z, shells, N)."""
-        bvals = np.repeat(self.bvals, fixed.shape[-1])
-        if spared := 1 - self.isotropy**0.5:
-            warped, fixed = (x - spared * x.mean(4, keepdim=True) for x in (warped, fixed))
-        warped, fixed = warped.flatten(3), fixed.flatten(3)
-        if self.data_term == "mmd":
-            return mmd_loss(warped, fixed, bvals).mean()
-        return (warped - fixed).square().mean()
-
-    def _penalties(self, velocity: Tensor) -> tuple[Tensor, Tensor]:
-        """Return how much a velocity varies, over space and directions, and its mean square."""
-        steps = velocity * velocity.new_tensor([1 / self.voxel_size] * 3 + [RADIAN] * 3)  # voxels
-        over_space = roughness(steps, Grid.centred(steps.shape, 2.0)) / steps.shape[3]
-        deviations = steps[..., :3] - steps[..., :3].mean(3, keepdim=True)
-        over_directions = deviations.square().sum(-1).mean()
-        return over_space + over_directions, steps.square().sum(-1).mean()
-
     def _flows_of(self, velocity: Tensor, grid: Grid) -> Flows:
-        directions = self.table()
-        back = self.integrate(-velocity, grid, directions).mean()
-        whole = self.integrate(velocity, grid, directions)
+        table = self.table()
+        back = self.integrate(-velocity, grid, table).mean()
+        whole = self.integrate(velocity, grid, table)
         there, back = with_inverse(whole.mean().displacement, back.displacement, grid)
-        fit_whole = partial(whole.anywhere, directions, self.order)
-        return MeanFlow(there.positions, grid, fit_whole), back
+        return MeanFlow(there.positions, grid, partial(whole.anywhere, table, self.order)), back
 
 
 class CoupledSteerable(Steerable):

@@ -3,15 +3,13 @@
 import torch
 from torch import Tensor
 
-from dwigeom.geometry import Grid, sample
+from dwigeom.geometry import Grid
 from dwigeom.io import Scan
 from dwigeom.io.settings import NonNegative
 from dwigeom.models.base import VoxelSize, Widths
-from dwigeom.models.registration.base import RegistrationNetwork, Squarings
-from dwigeom.nn import UNet, roughness
+from dwigeom.models.registration.base import RegistrationNetwork, Squarings, rescaled
+from dwigeom.nn import UNet
 from dwigeom.signal import fit_tensors, fractional_anisotropy, smooth
-from dwigeom.signal.smoothing import fade_rim
-from dwigeom.warp import Deformation
 
 _CONTRAST = 0.2  # about the root mean square of FA over a brain
 
@@ -37,34 +35,21 @@ class VoxelMorph(RegistrationNetwork):
         smoothness: NonNegative = 0.004,
         squarings: Squarings = 4,
     ) -> None:
-        super().__init__(voxel_size, squarings)
-        self.blur, self.smoothness = blur, smoothness
-        self.unet = UNet(2, 3, channels)
+        super().__init__(voxel_size, squarings, smoothness)
+        self.blur, self.unet = blur, UNet(2, 3, channels)
 
     def input_settings(self) -> object:
         return "FA", self.blur
 
     def features(self, scan: Scan) -> Tensor:
+        """Return FA (X, Y, Z), faded at the rim, blurred, and scaled to one contrast."""
         fa = fractional_anisotropy(fit_tensors(scan, device=self.like.device)).to(self.like)
-        brain, grid = fa.new_tensor(scan.brain), Grid.of(scan)
-        fa = smooth(fa * fade_rim(brain, grid), grid, self.blur)
-        # Blur lowers FA, and a squared difference would make up for that by swelling the tracts.
-        gain = (brain.sum() / fa.square().sum().clamp_min(1e-6)).sqrt()
-        return (_CONTRAST * fa * gain).contiguous()
+        fa = smooth(fa * self._fade(scan), Grid.of(scan), self.blur)
+        # Blur lowers FA, and a squared difference would make up for that by widening the tracts.
+        return rescaled(fa, 1 / scan.brain.sum(), _CONTRAST).contiguous()
 
     def forward(self, moving: Tensor, fixed: Tensor) -> Tensor:
         """Map two FA maps (X, Y, Z) to a velocity in mm at every second voxel, (x, y, z, 3)."""
         mean_and_difference = torch.stack([(moving + fixed) / 2, 2 * (moving - fixed)])
         steps = self.unet(mean_and_difference[None] / _CONTRAST)
         return self.voxel_size * steps[0].movedim(0, -1)
-
-    def warped(self, features: Tensor, velocity: Tensor) -> Tensor:
-        grid = self.grid_of(features)
-        return sample(features, grid, self._flow(velocity, grid).positions, outside="border")
-
-    def cost(self, velocity: Tensor, moving: Tensor, fixed: Tensor) -> tuple[Tensor, Deformation]:
-        grid = self.grid_of(fixed)
-        flow = self._flow(velocity, grid)
-        mismatch = (sample(moving, grid, flow.positions, outside="border") - fixed).square().mean()
-        penalty = roughness(velocity, self._field(velocity, grid).grid)
-        return mismatch + self.smoothness * penalty, flow

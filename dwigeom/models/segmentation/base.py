@@ -17,7 +17,8 @@ class SegmentationNetwork(VoxelwiseNetwork):
 
     Calling it maps samples (B, X, Y, Z, channels, points) to logits (B, x, y, z, classes), which
     are `margin` voxels short of each face. All models take these options besides their own.
-    A subclass sets `sampling`, such as a `nn.WatsonSampling`, and `margin`, and defines `forward`.
+    A subclass sets `sampling`, such as a `nn.WatsonSampling`, and `margin`. It defines
+    `forward`, or sets `body` and `head`, which then run in turn.
 
     Args:
         classes: their names, for the labels 1, 2, …

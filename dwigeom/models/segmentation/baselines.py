@@ -1,16 +1,17 @@
 """The networks that Liu's thesis measures its own against."""
 
+from functools import partial
 from itertools import pairwise
 from typing import Annotated, Any
 
 import torch
-from annotated_types import Interval, Len
+from annotated_types import Interval
 from torch import Tensor, nn
 
 from dwigeom.geometry import hemisphere
 from dwigeom.io import InputError
 from dwigeom.io.settings import Directions
-from dwigeom.models.base import Channels, Widths, require
+from dwigeom.models.base import Hidden, TwoWidths, Widths, require
 from dwigeom.models.segmentation.base import SegmentationNetwork
 from dwigeom.models.segmentation.bundle import Perceptron
 from dwigeom.nn import RotatedConv, WatsonSampling, spherical
@@ -20,26 +21,20 @@ from dwigeom.nn.unet import Convolution
 _Bandwidth = Annotated[int, Interval(ge=1, le=16)]
 
 
-class _AsMeasured(nn.Module):
+def _as_measured(count: int, signal: Tensor, directions: Tensor) -> Tensor:
     """Take a shell's volumes in the order of the file, wherever their directions point."""
-
-    def __init__(self, count: int) -> None:
-        super().__init__()
-        self.count = count
-
-    def forward(self, signal: Tensor, directions: Tensor) -> Tensor:
-        if len(directions) != self.count:
-            raise InputError(
-                f"this network does not interpolate, so it needs the {self.count} directions "
-                f"that it was built for, not {len(directions)}"
-            )
-        return signal
+    if len(directions) != count:
+        raise InputError(
+            f"this network does not interpolate, so it needs the {count} directions "
+            f"that it was built for, not {len(directions)}"
+        )
+    return signal
 
 
-def fixed_table(directions: int, kappa: float, interpolate: bool = True) -> nn.Module:
-    """For a network that takes directions as unrelated channels, and so needs one table for all."""
+def _fixed_table(directions: int, kappa: float, interpolate: bool = True) -> Any:
+    """Return the `sampling` of a network that takes directions as unrelated channels."""
     if not interpolate:
-        return _AsMeasured(directions)
+        return partial(_as_measured, directions)
     return WatsonSampling(hemisphere(directions, dtype=torch.float64, device="cpu"), kappa)
 
 
@@ -53,17 +48,14 @@ class MLP(SegmentationNetwork):
 
     def __init__(
         self,
-        hidden: Annotated[Channels, Len(0, 8)] = (50, 30),
+        hidden: Hidden = (50, 30),
         directions: Directions = 90,
         **common: Any,
     ) -> None:
         super().__init__(**common)
-        self.sampling = fixed_table(directions, self.kappa)
-        self.width = max([self.channels * directions, *hidden])
+        self.sampling, self.body = _fixed_table(directions, self.kappa), nn.Flatten(-2)
         self.head = Perceptron(self.channels * directions, hidden, len(self.classes))
-
-    def forward(self, samples: Tensor) -> Tensor:
-        return self.head(samples.flatten(-2))
+        self.width = max(hidden, default=1)
 
 
 class S2CNN(SegmentationNetwork):
@@ -78,7 +70,7 @@ class S2CNN(SegmentationNetwork):
 
     def __init__(
         self,
-        widths: Annotated[Channels, Len(2, 2)] = (3, 6),
+        widths: TwoWidths = (3, 6),
         bandwidths: tuple[_Bandwidth, _Bandwidth] = (10, 6),
         **common: Any,
     ) -> None:
@@ -118,16 +110,14 @@ class CNN(SegmentationNetwork):
         **common: Any,
     ) -> None:
         super().__init__(**common)
-        self.sampling, self.margin = fixed_table(directions, self.kappa, interpolate), len(widths)
-        self.width, self.body = max(self.channels * directions, *widths), nn.Sequential()
+        self.sampling, self.margin = _fixed_table(directions, self.kappa, interpolate), len(widths)
+        self.width, self.body = max(widths), nn.Sequential()
         for before, after in pairwise([self.channels * directions, *widths]):
             layer = Convolution(before, after, 3)
             start_near_the_middle(layer.weight)
             nn.init.constant_(layer.bias, 0.1)  # type: ignore[arg-type]
-            self.body.append(layer)
-            if norm:
-                self.body.append(nn.BatchNorm3d(after, momentum=0.03))
-            self.body.append(nn.ReLU())
+            norms = [nn.BatchNorm3d(after, momentum=0.03)] if norm else []
+            self.body.extend([layer, *norms, nn.ReLU()])
         self.head = nn.Linear(widths[-1], len(self.classes))
 
     def forward(self, samples: Tensor) -> Tensor:
@@ -156,8 +146,8 @@ class RotatedCNN(SegmentationNetwork):
         **common: Any,
     ) -> None:
         super().__init__(**common)
-        self.sampling, self.margin = fixed_table(directions, self.kappa, interpolate), len(widths)
-        self.width, self.body = max(self.channels * directions, 60 * max(widths)), nn.Sequential()
+        self.sampling, self.margin = _fixed_table(directions, self.kappa, interpolate), len(widths)
+        self.width, self.body = 60 * max(widths), nn.Sequential()
         for before, after in pairwise([self.channels * directions, *widths]):
             self.body.extend([RotatedConv(before, after, kernels=kernels), nn.ReLU()])
         self.head = nn.Linear(widths[-1], len(self.classes))

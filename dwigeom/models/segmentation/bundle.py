@@ -2,13 +2,11 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Annotated, Any
+from typing import Any
 
-import torch
-from annotated_types import Len
 from torch import Tensor, nn
 
-from dwigeom.models.base import Channels, require
+from dwigeom.models.base import Hidden, TwoWidths, require
 from dwigeom.models.segmentation.base import SegmentationNetwork
 from dwigeom.nn import GroupConv, Lift, Project, WatsonSampling, kernel_points
 from dwigeom.nn.group.elements import Group
@@ -18,13 +16,12 @@ class Perceptron(nn.Sequential):
     """Linear layers on the last axis. A ReLU and batch normalisation follow each hidden one."""
 
     def __init__(self, inputs: int, hidden: Sequence[int], outputs: int) -> None:
-        widths, layers = [inputs, *hidden], list[nn.Module]()
+        super().__init__()
+        widths = [inputs, *hidden]
         for before, after in pairwise(widths):
-            layers += [nn.Linear(before, after), nn.ReLU(), nn.BatchNorm1d(after)]
-        last = nn.Linear(widths[-1], outputs)
-        super().__init__(*layers, last)
-        with torch.no_grad():
-            last.weight.mul_(0.1)  # so that the vertices start nearly alike
+            self.extend([nn.Linear(before, after), nn.ReLU(), nn.BatchNorm1d(after)])
+        self.append(last := nn.Linear(widths[-1], outputs))
+        last.weight.data *= 0.1  # so that the vertices start nearly alike
 
     def forward(self, x: Tensor) -> Tensor:
         return super().forward(x.reshape(-1, x.shape[-1])).view(*x.shape[:-1], -1)
@@ -40,7 +37,7 @@ class SO3(SegmentationNetwork):
         widths: the channels of the two layers.
         hidden: the classifier's hidden layers; [30] is the full model of Table 4.1.
         group: "icosahedral" or "cube".
-        neighbours: let the group convolution reach the next vertices.
+        neighbours: let the group convolution take in the next vertices.
         invariant: take the maximum over the vertices too.
     """
 
@@ -48,8 +45,8 @@ class SO3(SegmentationNetwork):
 
     def __init__(
         self,
-        widths: Annotated[Channels, Len(2, 2)] = (1, 5),
-        hidden: Annotated[Channels, Len(0, 8)] = (),
+        widths: TwoWidths = (1, 5),
+        hidden: Hidden = (),
         group: Group = "icosahedral",
         neighbours: bool = False,
         invariant: bool = False,
@@ -59,8 +56,7 @@ class SO3(SegmentationNetwork):
         require(fits, "be false but for the so3 models", neighbours=neighbours)
         super().__init__(**common)
         points = kernel_points(group, transported=self.transported)
-        self.sampling = WatsonSampling(points, self.kappa)
-        self.width = max(132 * self.channels, 60 * max(widths))
+        self.sampling, self.width = WatsonSampling(points, self.kappa), 60 * max(widths)
         self.body = nn.Sequential(
             Lift(self.channels, widths[0], group),
             nn.ReLU(),
@@ -70,9 +66,6 @@ class SO3(SegmentationNetwork):
         )
         inputs = widths[1] * (1 if invariant else len(points))
         self.head = Perceptron(inputs, hidden, len(self.classes))
-
-    def forward(self, samples: Tensor) -> Tensor:
-        return self.head(self.body(samples))
 
 
 class Bundle(SO3):

@@ -44,6 +44,10 @@ def _to_harmonics() -> Tensor:
     return weights * basis / (weights * basis**2).sum(0).sqrt()
 
 
+def _orders(types: Sequence[int]) -> list[int]:
+    return [order for order, count in enumerate(types) for _ in range(count)]
+
+
 class _Convolution(nn.Module):
     """escnn's `R3Conv` on plain tensors (B, X, Y, Z, D), whose fields have the `orders` given."""
 
@@ -52,7 +56,7 @@ class _Convolution(nn.Module):
         escnn = _escnn()
         space = escnn.gspaces.rot3dOnR3(maximum_frequency=4)
         types = (space.type(*map(space.irrep, orders)) for orders in (inputs, outputs))
-        # These rings reach all 27 voxels. A shared basis would follow another model's device.
+        # These rings cover all 27 voxels. A shared basis would follow another model's device.
         self.layer = escnn.nn.R3Conv(
             *types, 3, bias=False, rings=[0.0, 1.0, 1.6], sigma=[0.005, 0.3, 0.3], recompute=True
         ).train()
@@ -88,20 +92,13 @@ class Irreducible(SegmentationNetwork):
         self.sampling, self.margin = WatsonSampling(cube_points(26), self.kappa), len(scalars)
         with torch.device("cpu"), warnings.catch_warnings():  # escnn cannot build on "meta"
             warnings.simplefilter("ignore")
-            gates = [
-                *map(TensorGate, zip(scalars[:-1], vectors, tensors, strict=True)),
-                TensorGate(scalars[-1:]),
-            ]
             self.body, before = nn.Sequential(), [0, 2] * self.channels
-            for gate in gates:
+            for types in [*zip(scalars, vectors, tensors, strict=False), scalars[-1:]]:
+                gate = TensorGate(types)
                 self.body.extend([_Convolution(before, _orders(gate.in_types)), gate])
-                before = _orders(gate.out_types)
+                before = _orders(types)
             self.head, self.harmonics = nn.Linear(scalars[-1], len(self.classes)), _to_harmonics()
-        self.width = max(26 * self.channels, 2 * max(scalars) + 10 * max(*vectors, *tensors))
+        self.width = 2 * max(scalars) + 10 * max(vectors + tensors)
 
     def forward(self, samples: Tensor) -> Tensor:
         return self.head(self.body((samples @ self.harmonics.to(samples)).flatten(-2)))
-
-
-def _orders(types: Sequence[int]) -> list[int]:
-    return [order for order, count in enumerate(types) for _ in range(count)]

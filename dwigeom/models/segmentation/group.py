@@ -4,7 +4,7 @@ from itertools import pairwise
 from typing import Annotated, Any
 
 from annotated_types import Len
-from torch import Tensor, nn
+from torch import nn
 
 from dwigeom.models.base import Channels, require
 from dwigeom.models.segmentation.base import SegmentationNetwork
@@ -21,7 +21,7 @@ class GroupCNN(SegmentationNetwork):
         kernels: which rotations turn the spatial kernels: "all" for `se3`, one for each "vertex"
             for `se3-part`, or "none" for `decoupled`.
         group: "icosahedral", or "cube", all of whose rotations are exact on voxels.
-        neighbours: let the group convolutions reach the next vertices.
+        neighbours: let the group convolutions take in the next vertices.
     """
 
     def __init__(
@@ -34,10 +34,8 @@ class GroupCNN(SegmentationNetwork):
     ) -> None:
         require(len(widths) % 2 == 1, "be an odd number of widths", widths=widths)
         super().__init__(**common)
-        points = kernel_points(group)
-        self.sampling, self.margin = WatsonSampling(points, self.kappa), len(widths) // 2
-        vertices, taps = points.shape[:2]
-        self.width = vertices * max(taps * self.channels, taps // 2 * max(widths))
+        self.sampling = WatsonSampling(kernel_points(group), self.kappa)
+        self.margin, self.width = len(widths) // 2, 60 * max(widths)
         self.body = nn.Sequential(Lift(self.channels, widths[0], group), nn.ReLU())
         for n, (before, after) in enumerate(pairwise(widths)):
             if n % 2:
@@ -46,6 +44,3 @@ class GroupCNN(SegmentationNetwork):
                 self.body.append(RotatedConv(before, after, group, kernels=kernels))
             self.body.append(nn.ReLU())
         self.head = nn.Sequential(Project(), nn.Linear(widths[-1], len(self.classes)))
-
-    def forward(self, samples: Tensor) -> Tensor:
-        return self.head(self.body(samples))

@@ -13,15 +13,14 @@ from dwigeom.nn import PConv, PQConv, QAverage, TensorGate, WatsonSampling
 
 def cube_points(count: int) -> Tensor:
     """Return unit vectors to a cube's 6 faces, then its 8 corners, then its 12 edges."""
-    points = sorted(
-        product((1.0, 0.0, -1.0), repeat=3), key=lambda p: (1, 3, 2, 0).index(3 - p.count(0))
-    )
+    points = sorted(product((1, 0, -1), repeat=3), key=lambda p: (2, 0, 1, 3).index(p.count(0)))
     return nn.functional.normalize(torch.tensor(points[:count], dtype=torch.float64, device="cpu"))
 
 
 class TensorField(SegmentationNetwork):
     """One layer in p and q, a mean over q, and then layers in p alone. All but the last are gated.
 
+    The first layer is the paper's equation, and the default sizes are those of its best network.
     It reads a scan at its own directions, and is invariant to the cube's rotations of the head.
 
     Args:
@@ -69,28 +68,26 @@ class TensorField(SegmentationNetwork):
         They have no learnt weight, and are all that the network needs of a gradient table.
         """
         q_out = self._q_out(tables[0])
-        rows = []  # one for each column of `Samples.values`, in their order
+        blocks = []  # for the columns of `Samples.values`, in their order
         for table, radius in zip(tables, self.radii[1:], strict=True):
-            q = radius * table
             # The signal at q is also that at −q.
-            both_signs = self.first.moment_matrix(torch.cat([q, -q]), q_out)
-            moments = both_signs.unflatten(0, (2, -1)).sum(0)
-            rows.append(moments)
+            both_signs = self.first.moment_matrix(radius * torch.cat([table, -table]), q_out)
+            blocks.append(moments := both_signs.unflatten(0, (2, -1)).sum(0))
             if self.standardise:  # the shell's mean is the same at all its directions
-                rows.append(moments.sum(0, keepdim=True))
-        if self.standardise:  # the b = 0 image lies at q = 0
-            rows.append(self.first.moment_matrix(q_out[:1], q_out))
-        matrix = torch.cat(rows).mT
-        if self.standardise:  # the depth has no q, and passes through as one more channel
-            matrix = nn.functional.pad(matrix, (0, 0, 0, 1, 0, 1))
-            matrix[-1, -1] = 1
+                blocks.append(moments.sum(0, keepdim=True))
+        if not self.standardise:
+            return torch.cat(blocks).mT
+        # The b = 0 image lies at q = 0. The depth has no q, and passes as one more channel.
+        blocks.append(self.first.moment_matrix(q_out[:1], q_out))
+        matrix = nn.functional.pad(torch.cat(blocks).mT, (0, 0, 0, 1, 0, 1))
+        matrix[-1, -1] = 1
         return matrix
 
     def forward(self, samples: Tensor) -> Tensor:
         moments = samples[..., :-1, :] if self.standardise else samples
         shells = moments.mT.split([1, *[self.points] * len(self.bvals)], -2)
         radii = samples.new_tensor(self.radii)
-        parts = [self.first.from_moments(*pair) for pair in zip(shells, radii, strict=True)]
+        parts = list(map(self.first.from_moments, shells, radii))
         x = self.average(self.gate(torch.cat(parts, -2)), self._q_out(samples))
         if self.standardise:
             rim = self.first.kernel_size // 2

@@ -2,59 +2,50 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Annotated
 
 import numpy as np
 import torch
-from annotated_types import Len
-from nibabel.affines import apply_affine
+from nibabel.affines import from_matvec
 from torch import Tensor, nn
+from torch.nn.functional import logsigmoid, normalize, pad
 
-from dwigeom.anatomy import (
-    KIND_OF,
-    KINDS,
-    MIDDLE,
-    MIRRORED,
-    NAMES,
-    SIDE_OF,
-    shares_of,
-)
+from dwigeom.anatomy import KIND_OF, KINDS, MIDDLE, MIRRORED, NAMES, SIDE_OF, shares_of
 from dwigeom.geometry import Grid, convert_harmonics
 from dwigeom.geometry.harmonics import fit_matrix
 from dwigeom.io import InputError, Scan
-from dwigeom.models.base import Channels, Network, VoxelSize, Widths, require
-from dwigeom.models.grids import grid_about, onto_grid
+from dwigeom.models.base import Levels, Network, VoxelSize, Widths, require
+from dwigeom.models.grids import brain_positions, grid_about
 from dwigeom.models.segmentation.base import SegmentationNetwork
-from dwigeom.models.voxelwise import Samples
+from dwigeom.models.voxelwise import Samples, samples_in
 from dwigeom.nn.tensor_field.block import TensorBlock
 from dwigeom.nn.unet import PlainBlock, PooledUNet
 from dwigeom.signal.downsampling import six_directions, to_order_two
 from dwigeom.signal.intensity import tissue_levels
 
-_Levels = Annotated[Channels, Len(2, 6)]
-INPUTS = (6, 1, 1)  # scalars, the position, and the signal's order 2
+_INPUTS = (6, 1, 1)  # scalars, the position, and the signal's order 2
 _IN_A_MIRROR = (*[1] * 6, -1, 1, 1, -1, 1, 1, -1, 1)  # x changes sign, and so do xy and xz
 TEMPLATE_GRID = grid_about(MIDDLE, (30, 36, 30), 6.0)
-_MARGIN, _LARGEST_HEAD = 6.0, 240.0  # mm
+_MARGIN, _HEAD_RADIUS = 6.0, 120.0  # mm
 _LAST = 24  # scalars from which the classes are read
 _SURE = 3.0  # the logit that a vector of unit length stands for
 
 
+def _log_sides(right: Tensor) -> Tensor:
+    """Return the log-probabilities (..., 3) of left, right and, for what is unpaired, either."""
+    return pad(logsigmoid(torch.stack([-right, right], -1)), (0, 1))
+
+
 def _label_loss(kinds: Tensor, right: Tensor, labels: Tensor) -> Tensor:
     places = labels.long().view(right.numel(), -1) - 1
-    kinds, right = kinds.flatten(0, -2), right.flatten()
+    kinds, sides = kinds.flatten(0, -2), _log_sides(right.flatten())
     shares = shares_of(places.new_tensor(KIND_OF)[places], len(KINDS), kinds.dtype)
-    sides = shares_of(places.new_tensor(SIDE_OF)[places], 3, kinds.dtype)
-
-    logsigmoid = nn.functional.logsigmoid
-    side_entropy = -(sides[:, 0] * logsigmoid(-right) + sides[:, 1] * logsigmoid(right)).mean()
-    entropy = -(shares * kinds).sum(1).mean()
+    side_shares = shares_of(places.new_tensor(SIDE_OF)[places], 3, kinds.dtype)
+    entropy = -((shares * kinds).sum() + (side_shares * sides).sum()) / len(places)
     # With squares below the line, Dice is best where the probabilities equal the shares.
     found, sizes = kinds.clamp_min(-30).exp(), shares.square().sum(0)
     dice = 2 * (found * shares).sum(0) / (found.square().sum(0) + sizes + 1)
     weights = sizes / (sizes + 20)  # a sliver at the window's edge says little
-    missed = (weights * (1 - dice)).sum() / weights.sum()
-    return entropy + side_entropy + 2 * missed
+    return entropy + 2 * (weights * (1 - dice)).sum() / weights.sum()
 
 
 class StructureNetwork(SegmentationNetwork):
@@ -91,22 +82,19 @@ class StructureNetwork(SegmentationNetwork):
         Whatever the mask, they fall into the same blocks for pooling. One lies on a voxel of the
         scan, so that a scan whose voxels are the network's is not blurred.
         """
-        brain = apply_affine(scan.affine, np.argwhere(scan.brain))
-        low = np.maximum(brain.min(0) - _MARGIN, np.array(MIDDLE) - _LARGEST_HEAD / 2)
-        high = np.minimum(brain.max(0) + _MARGIN, np.array(MIDDLE) + _LARGEST_HEAD / 2)
-        anchor, block = scan.affine[:3, 3], 2 ** len(self.unet.narrow)
-        first = np.floor((low - anchor) / (block * self.voxel_size)) * block
-        last = np.ceil((high - anchor) / (block * self.voxel_size)) * block
-        affine = np.diag([self.voxel_size] * 3 + [1])
-        affine[:3, 3] = anchor + first * self.voxel_size
-        return Grid(tuple(np.maximum(last - first, block)), affine)
+        brain, anchor = brain_positions(scan), scan.affine[:3, 3]
+        head = np.add.outer([-_HEAD_RADIUS, _HEAD_RADIUS], MIDDLE)
+        low, high = np.clip([brain.min(0) - _MARGIN, brain.max(0) + _MARGIN], *head) - anchor
+        block = 2 ** len(self.unet.narrow)
+        size = block * self.voxel_size
+        first, last = np.floor(low / size), np.ceil(high / size)
+        affine = from_matvec(self.voxel_size * np.eye(3), anchor + size * first)
+        return Grid(block * np.maximum(last - first, 1), affine)
 
     def resampled(self, scan: Scan, grid: Grid) -> Scan:
         """Return all that the network needs of a scan, on a grid."""
         scan = to_order_two(scan, self.shells(scan)[0].volumes)
-        identity = torch.eye(4, dtype=torch.float32, device=self.template.device)
-        everywhere = replace(scan, mask=np.ones(scan.data.shape[:3], bool))
-        return onto_grid(everywhere, grid, identity, reorient=False)
+        return super().resampled(replace(scan, mask=np.ones(scan.data.shape[:3], bool)), grid)
 
     def features(self, scan: Scan) -> Samples:
         """Return six scalars, the position and order 2, for a scan along the world axes.
@@ -125,8 +113,7 @@ class StructureNetwork(SegmentationNetwork):
         # The constants bring each channel to about unit size, and keep noise and fluid in bounds.
         order_2 = 6 * coefficients[..., 1:] / (mean_level * decay.sqrt())[..., None]
         order_2 = order_2 * (1 + order_2.square().sum(-1, keepdim=True) / 9).rsqrt()
-        points = grid.points_like(like)
-        position = (points - like.new_tensor(MIDDLE)) / 50
+        position = (grid.points_like(like) - like.new_tensor(MIDDLE)) / 50
         brightness = 2 * ((b0 + 0.3) / 1.3).log()
         weighted = 2.5 * (mean.clamp_max(2) - 0.8)
         diffusivity = 2 * ((b0 + 0.1) / (mean + 0.1)).log() / decay.sqrt()
@@ -135,9 +122,8 @@ class StructureNetwork(SegmentationNetwork):
         scalars = [brightness, weighted, diffusivity, anisotropy, decay - 1, distance]
 
         values = torch.cat([torch.stack(scalars, -1), position, order_2], -1).flatten(0, 2)
-        index = torch.arange(1, len(values) + 1, device=like.device).view(grid.shape)
         identity = like.new_ones(values.shape[1]).diag()[..., None]
-        return Samples(index, nn.functional.pad(values, (0, 0, 1, 0)), identity)
+        return samples_in(np.ones(grid.shape, bool), values, identity)
 
     @abstractmethod
     def _answers(self, samples: Tensor) -> tuple[Tensor, Tensor]:
@@ -149,9 +135,7 @@ class StructureNetwork(SegmentationNetwork):
 
     def forward(self, samples: Tensor) -> Tensor:
         kinds, right = self._answers(samples)
-        sides = nn.functional.logsigmoid(torch.stack([-right, right], -1))
-        sides = nn.functional.pad(sides, (0, 1))  # an unpaired structure is on either
-        return kinds[..., list(KIND_OF)] + sides[..., list(SIDE_OF)]
+        return kinds[..., KIND_OF] + _log_sides(right)[..., SIDE_OF]
 
     def loss(self, samples: Tensor, labels: Tensor) -> Tensor:
         """Return cross-entropy plus Dice, for labels (B, X, Y, Z, S) from all over each voxel."""
@@ -166,7 +150,7 @@ class StructureNetwork(SegmentationNetwork):
         inputs = samples[None]
         mirrored = inputs.flip(1) * inputs.new_tensor(_IN_A_MIRROR)[:, None]
         found = self(inputs)[0].exp_()
-        found += self(mirrored)[0].exp_().flip(0)[..., list(MIRRORED)]
+        found += self(mirrored)[0].exp_().flip(0)[..., MIRRORED]
         return found.mul_(wanted[..., None] / 2)
 
 
@@ -178,10 +162,9 @@ class PlainUNet(StructureNetwork):
         voxel_size: of the grid that the network sees, in mm.
     """
 
-    def __init__(self, channels: _Levels = (16, 32, 64, 96), voxel_size: VoxelSize = 2.0) -> None:
+    def __init__(self, channels: Levels = (16, 32, 64, 96), voxel_size: VoxelSize = 2.0) -> None:
         super().__init__(len(KINDS) + 1, voxel_size)
-        inputs = sum(count * (2 * order + 1) for order, count in enumerate(INPUTS))
-        self.unet = PooledUNet(PlainBlock, inputs, channels, _LAST)
+        self.unet = PooledUNet(PlainBlock, len(_IN_A_MIRROR), channels, _LAST)
 
     def _answers(self, samples: Tensor) -> tuple[Tensor, Tensor]:
         out = self.head(self.unet(samples[..., 0]))
@@ -205,7 +188,7 @@ class TensorUNet(StructureNetwork):
 
     def __init__(
         self,
-        scalars: _Levels = (8, 15, 25, 34),
+        scalars: Levels = (8, 15, 25, 34),
         vectors: Widths = (1, 4, 8, 14),
         tensors: Widths = (1, 1, 3, 4),
         voxel_size: VoxelSize = 2.0,
@@ -214,25 +197,22 @@ class TensorUNet(StructureNetwork):
         require(fits, "be as many as the scalars and the tensors", vectors=vectors)
         super().__init__(len(KINDS), voxel_size)
         types = list(zip(scalars, vectors, tensors, strict=True))
-        self.unet = PooledUNet(TensorBlock, INPUTS, types, (_LAST, 1))
+        self.unet = PooledUNet(TensorBlock, _INPUTS, types, (_LAST, 1))
         self.compass = nn.Linear(vectors[-1], 2, bias=False)
         self._coarse_vectors = slice(scalars[-1], scalars[-1] + 3 * vectors[-1])
 
     def _fields(self, samples: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the kinds, outwards (B, X, Y, Z, 3), and forwards and up (B, places, 3, 2)."""
-        others, order_2 = (
-            samples[..., :9, 0],
-            samples[..., 8:, 0],
-        )  # the second from a spare order 0
-        order_2 = convert_harmonics(order_2, "mrtrix", "e3nn")[..., 1:]
-        levels = self.unet.encode(torch.cat([others, order_2], -1))
+        # The conversion takes an order 0 first, for which the position's last component stands in.
+        order_2 = convert_harmonics(samples[..., 8:, 0], "mrtrix", "e3nn")[..., 1:]
+        levels = self.unet.encode(torch.cat([samples[..., :9, 0], order_2], -1))
         scalars, outwards = self.unet.decode(levels).split(_LAST, -1)
         vectors = levels[-1].flatten(1, 3)[..., self._coarse_vectors].unflatten(-1, (-1, 3))
         return self.head(scalars).log_softmax(-1), _SURE * outwards, self.compass(vectors.mT)
 
     def _answers(self, samples: Tensor) -> tuple[Tensor, Tensor]:
         kinds, outwards, axes = self._fields(samples)
-        right = nn.functional.normalize(torch.linalg.cross(*axes.mean(1).unbind(-1)))
+        right = normalize(torch.linalg.cross(*axes.mean(1).unbind(-1)))
         return kinds, torch.einsum("bxyzi,bi->bxyz", outwards, right)
 
     def loss(self, samples: Tensor, labels: Tensor) -> Tensor:

@@ -1,13 +1,12 @@
 """The papers' table: a cohort's test subjects, registered by us and by other programs."""
 
-import json
 import re
 import shutil
 import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -61,8 +60,9 @@ def paired_interval(first: Sequence[float], second: Sequence[float]) -> tuple[fl
     if not 2 <= len(first) == len(second):
         raise InputError(f"needs two or more pairs, not {len(first)} and {len(second)} values")
     gaps = np.subtract(first, second)
-    half_width = stats.t.ppf(0.975, len(gaps) - 1) * gaps.std(ddof=1) / len(gaps) ** 0.5
-    return float(gaps.mean()), float(gaps.mean() - half_width), float(gaps.mean() + half_width)
+    mean = float(gaps.mean())
+    half_width = float(stats.t.ppf(0.975, len(gaps) - 1) * gaps.std(ddof=1)) / len(gaps) ** 0.5
+    return mean, mean - half_width, mean + half_width
 
 
 def write_scan(scan: Scan, folder: Path) -> Path:
@@ -73,11 +73,13 @@ def write_scan(scan: Scan, folder: Path) -> Path:
     return folder
 
 
+@dataclass
 class Comparison:
-    """Ways to register a cohort's subjects to its reference, and the rows that score them."""
+    """Ways to register a cohort's subjects to its reference, and the scores of each."""
 
-    def __init__(self, cohort: Cohort, device: torch.device, scans: PathLike | None) -> None:
-        self.cohort, self.device, self.scans = cohort, device, scans
+    cohort: Cohort
+    device: torch.device
+    scans: PathLike | None  # a folder for the warped scans, in which TractSeg can find bundles
 
     @cached_property
     def fixed(self) -> Subject:
@@ -101,13 +103,13 @@ class Comparison:
 
     def mrtrix(self) -> dict[str, Method]:
         """Return mrregister as a method, or none if it is not installed."""
-        return {"mrregister": self._mrregister} if shutil.which("mrregister") else {}
+        program = shutil.which("mrregister")
+        return {"mrregister": partial(self._mrregister, program)} if program else {}
 
-    def _mrregister(self, name: str, moving: Subject) -> _Result | None:
-        program = Path(str(shutil.which("mrregister")))
-        key = pair_key(self.cohort, name, str(program), program.stat().st_mtime_ns)
+    def _mrregister(self, program: str, name: str, moving: Subject) -> _Result | None:
+        key = pair_key(self.cohort, name, program, Path(program).stat().st_mtime_ns)
         folder = cache_folder() / "mrregister" / key
-        if not (folder / "seconds.json").exists():
+        if not (timing := folder / "seconds.json").exists():
             with tempfile.TemporaryDirectory() as scratch:
                 fixed = write_scan(self.fixed.scan, Path(scratch, "fixed"))
                 own, start = write_scan(moving.scan, Path(scratch, "moving")), time.perf_counter()
@@ -118,10 +120,9 @@ class Comparison:
                     warn(f"{name}: has no row for mrregister, which failed: {said[-300:] or error}")
                     return None
                 with staged(folder) as kept:
-                    (kept / "seconds.json").write_text(json.dumps(time.perf_counter() - start))
+                    (kept / timing.name).write_text(str(time.perf_counter() - start))
                     shutil.copy(Path(scratch, _FIELD), kept)
-        seconds = json.loads((folder / "seconds.json").read_text())
-        return _Result(self._read(folder / _FIELD), seconds)
+        return _Result(self._read(folder / _FIELD), float(timing.read_text()))
 
     def saved(self, method: str, folder: PathLike, names: Iterable[str]) -> Method:
         """Return another program's deformations as a method, once all of them are found."""
@@ -137,12 +138,11 @@ class Comparison:
 
     def _read(self, path: Path) -> Deformation:
         """Read a deformation on to the fixed scan's grid."""
-        found, scan = Deformation.load(path), self.fixed.scan
-        grid = Grid.of(scan)
+        found, grid = Deformation.load(path), Grid.of(self.fixed.scan)
         if found.grid.shape == grid.shape and np.allclose(found.grid.affine, grid.affine, 0, 1e-3):
             return found
-        points = grid.points(dtype=found.positions.dtype)
-        if found.grid.contains(points[torch.tensor(scan.brain)]).float().mean() < 0.9:
+        points = grid.points_like(found.positions)
+        if found.grid.contains(points[self.fixed.scan.brain]).float().mean() < 0.9:
             raise InputError(f"{path}: does not cover the reference's brain; is it the inverse?")
         return Deformation(found(points), grid)
 
@@ -151,9 +151,14 @@ class Comparison:
         for method, run in methods.items():
             if not (result := run(name, moving)):
                 continue
-            pair, ours = (moving, self.fixed, result.deformation), result.registration
-            row = {"subject": name, "method": method, **score_registration(*pair)}
-            row["seconds"] = result.seconds
+            deformation, seconds, ours = result
+            pair = moving, self.fixed, deformation
+            row = {
+                "subject": name,
+                "method": method,
+                **score_registration(*pair),
+                "seconds": seconds,
+            }
             if self.scans:
                 folder = Path(self.scans, method, name)
                 row["segmented_dice"] = self._segmented(moving.scan, result, folder)
@@ -161,15 +166,14 @@ class Comparison:
 
     def _segmented(self, moving: Scan, result: _Result, folder: Path) -> float | None:
         """Write a warped scan unless it is there, and score any bundles that were found in it."""
-        deformation, scan = result.deformation, self.fixed.scan
+        (deformation, _, ours), scan = result, self.fixed.scan
         if not (folder / _FIELD).exists():
-            ours = result.registration
             with staged(folder) as scratch:
                 warped = cast(Scan, ours.warped) if ours else resample_scan(moving, deformation)
                 write_scan(warped, scratch)
                 deformation.save(scratch / _FIELD)
         gaps = self._read(folder / _FIELD).positions - deformation.positions
-        if gaps[torch.tensor(scan.brain)].norm(dim=-1).nanmean() > _SAME:
+        if gaps[scan.brain].norm(dim=-1).nanmean() > _SAME:
             raise InputError(f"{folder}: holds a scan that was warped otherwise; use a new folder")
         found, overlaps = tractseg_files([folder])[0], {}
         for name, theirs in self.fixed.bundles.items() if found else ():

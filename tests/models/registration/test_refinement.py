@@ -56,25 +56,25 @@ def test_a_second_iteration_sees_the_first_one_s_warp(name):
 @EACH
 def test_a_trained_network_smooths_the_sum_after_each_iteration(name):
     model, moving, fixed = network(name, iterations=2, sigma=4.0)
-    look = model(moving, fixed)
-    coarse = Grid.centred(look.shape, 5.0)
-    first = smooth(look, coarse, 4.0)
+    once = model(moving, fixed)
+    coarse = Grid.centred(once.shape, 5.0)
+    first = smooth(once, coarse, 4.0)
     second = smooth(first + model(model.warped(moving, first), fixed), coarse, 4.0)
     assert_close(model.velocity(moving, fixed), second)
-    assert not torch.allclose(first, look, atol=1e-5)
+    assert not torch.allclose(first, once, atol=1e-5)
     model.train()
     assert_close(model.velocity(moving, fixed, iterations=1), model(moving, fixed))
 
 
 def test_training_takes_up_to_four_iterations_and_validation_all():
     model, moving, fixed = network("voxelmorph", iterations=6)
-    looks = []
-    model.network.register_forward_hook(lambda *_: looks.append(1))
+    calls = []
+    model.network.register_forward_hook(lambda *_: calls.append(1))
 
     def count():
-        looks.clear()
+        calls.clear()
         model.loss(moving, fixed)
-        return len(looks)
+        return len(calls)
 
     assert count() == 6
     model.train()

@@ -140,22 +140,22 @@ def test_isotropy_weighs_the_mean_over_directions_alone(coefficient, weight):
 
 
 def test_coherence_is_free_only_if_directions_turn_with_their_places():
-    priced, free = (untrained("steerable", coherence=price) for price in (1.0, 0.0))
-    table, pair = priced.table(), torch.randn(2, 32, 32, 32, 1, 6, **F64)
+    penalised, free = (untrained("steerable", coherence=weight) for weight in (1.0, 0.0))
+    table, pair = penalised.table(), torch.randn(2, 32, 32, 32, 1, 6, **F64)
     axis, places = torch.tensor([0, 0, 0.1], **F64), Grid.centred((16, 16, 16), 5.0).points(**F64)
     shift = (places @ torch.linalg.cross(axis[None], torch.eye(3, **F64)))[..., None, :]
     shift = shift.expand(-1, -1, -1, 6, 3)
     turn = torch.linalg.cross(axis[None], table).expand_as(shift)
 
-    def price(*parts):
+    def penalty(*parts):
         velocity = torch.cat(parts, -1)
-        return priced.cost(velocity, *pair)[0] - free.cost(velocity, *pair)[0]
+        return penalised.cost(velocity, *pair)[0] - free.cost(velocity, *pair)[0]
 
-    rigid = price(shift, turn)
-    assert rigid < 0.05 * price(shift, 0 * turn)
-    assert rigid < 0.05 * price(0 * shift, turn)
+    rigid = penalty(shift, turn)
+    assert rigid < 0.05 * penalty(shift, 0 * turn)
+    assert rigid < 0.05 * penalty(0 * shift, turn)
     # These shifts lie 1/6 mm² from their mean over directions.
-    assert price(table.square() + 0 * shift, 0 * turn).item() == pytest.approx(0.005 / 6)
+    assert penalty(table.square() + 0 * shift, 0 * turn).item() == pytest.approx(0.005 / 6)
 
 
 def test_without_its_part_on_the_sphere_the_flow_turns_nothing():
