@@ -269,8 +269,3 @@ def describe(model: VoxelwiseNetwork, scan: Scan) -> dict[str, list[float]]:
         "voxel size in mm": scan.voxel_size.tolist(),
         "extent of the brain in mm": (np.ptp(brain, axis=0) + scan.voxel_size).tolist(),
     }
-
-
-def network_scan(model: VoxelwiseNetwork, scan: Scan, device: torch.device) -> Scan:
-    """Return a masked scan as a network sees it."""
-    return model.resampled(scan, model.grid(scan))

@@ -67,6 +67,8 @@ def evaluate(
     recipe = parse_recipe(provenance["recipe"], label)
     if not recipe.data.test:
         raise InputError(f"{label}: its recipe sets no test subjects aside")
+    if data is None and not provenance["subjects"]["test"]:
+        raise InputError(f"{label}: was trained on one scan; pass --data with a folder to test on")
     task = task_of(deepcopy(model).to(choose_device(device)).eval(), recipe, data)
     task.cohort = cohort = replace(task.cohort, test=task.cohort.test[:limit])
     refuse_doubtful(label, _leaks(cohort.test, provenance), allow_doubtful)

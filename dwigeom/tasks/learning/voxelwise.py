@@ -17,7 +17,7 @@ from dwigeom.datasets.simulation import cohorts, people
 from dwigeom.geometry import Grid, random_rotations, rigid_motion, sample
 from dwigeom.io import InputError, Scan
 from dwigeom.models.segmentation.unet import TEMPLATE_GRID
-from dwigeom.models.voxelwise import describe, network_scan
+from dwigeom.models.voxelwise import describe
 from dwigeom.signal.downsampling import six_directions
 from dwigeom.signal.mask import masked
 from dwigeom.tasks.scores import mean_angle, score_segmentation
@@ -43,7 +43,8 @@ class VoxelwiseTask(Task):
     @classmethod
     def with_target(cls, model: Any, subject: Subject) -> tuple[Scan, Tensor]:
         """Return the scan that a network sees, and the target within its mask."""
-        scan = network_scan(model, masked(subject.scan)[0], model.like.device)
+        scan = masked(subject.scan)[0]
+        scan = model.resampled(scan, model.grid(scan))
         target = cls.target(model, subject, Grid.of(scan))
         target[torch.tensor(~scan.brain)] = 0
         return scan, target
