@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, library
 
+from dwigeom.geometry.conventions import check_choice, widened
 from dwigeom.ops import reference
 
 _BACKENDS = ("auto", "reference", "cpu", "cuda", "mixed")
@@ -109,9 +110,9 @@ def _convolve(x: Tensor, kernels: list[Tensor], stride: int, padding: int, backe
                 f"but x is on {x.device} and one of them is {tensor.dtype} on {tensor.device}"
             )
     # Half precision cannot resolve a small angle from its cosine.
-    dtype, backend = torch.promote_types(x.dtype, torch.float32), _choose(backend, x.device)
-    weights = torch.cat([w.to(dtype).reshape(-1, *kernel) for w in kernels])
-    arguments = x.to(dtype), weights, stride, padding
+    points, backend = widened(x), _choose(backend, x.device)
+    weights = torch.cat([w.to(points).reshape(-1, *kernel) for w in kernels])
+    arguments = points, weights, stride, padding
     # In forward mode, where unpacking makes a view, torch takes an operator's derivative as zero.
     if backend == "reference" or torch.autograd.forward_ad.unpack_dual(x).primal is not x:
         return reference.forward(*arguments).to(x.dtype)
@@ -119,8 +120,7 @@ def _convolve(x: Tensor, kernels: list[Tensor], stride: int, padding: int, backe
 
 
 def _choose(backend: str, device: torch.device) -> str:
-    if backend not in _BACKENDS:
-        raise ValueError(f"backend must be one of {', '.join(_BACKENDS)}, not {backend!r}")
+    check_choice("backend", backend, _BACKENDS)
     home = "cuda" if backend == "mixed" else backend
     if home == "auto":
         return device.type if device.type in _BACKENDS else "reference"
@@ -183,8 +183,7 @@ def _kernel(backend: str, name: str, x: Tensor, weights: Tensor) -> Callable[...
 
 
 def fused_forward(x: Tensor, weights: Tensor, stride: int, padding: int, backend: str) -> Tensor:
-    forward = _kernel(backend, "forward", x, weights)
-    return forward(x.contiguous(), weights, stride, padding)
+    return _kernel(backend, "forward", x, weights)(x.contiguous(), weights, stride, padding)
 
 
 def fused_backward(
@@ -201,8 +200,8 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 
 
 def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    (*options, backend), needs_x = ctx.options, ctx.needs_input_grad[0]
-    arguments = grad, *ctx.saved_tensors, *options
+    (x, weights), (stride, padding, backend) = ctx.saved_tensors, ctx.options
+    arguments, needs_x = (grad, x, weights, stride, padding), ctx.needs_input_grad[0]
     if torch.is_grad_enabled():  # a second derivative may follow, and the kernels have none
         d_x, d_weights = reference.backward(*arguments, needs_x)
     else:

@@ -108,9 +108,8 @@ def _stretch(work: Workspace, cosine: Any) -> Any:
     """Return θ/sin θ and its derivative by the cosine."""
     half = simd.sqrt(0.5 + 0.5 * simd.where_less(cosine, FLOOR, FLOOR, cosine))
     t, inverse = half + half - 1.0, 1.0 / half
-    slope = work.polynomial[0]
-    value = slope * t + work.polynomial[1]
-    for coefficient in work.polynomial[2:]:
+    value, slope = work.polynomial[0], 0.0
+    for coefficient in work.polynomial[1:]:
         value, slope = value * t + coefficient, slope * t + value
     value *= inverse
     slope = (0.5 * slope - 0.25 * value) * inverse * inverse
@@ -121,8 +120,7 @@ def _stretch(work: Workspace, cosine: Any) -> Any:
 def _sums(work: Workspace, window: ndarray, roll: int, backward: bool) -> None:
     """Set each sum to Σ a·x. To go `backward`, keep every tile's stretch and slope."""
     count = len(work.base_of)
-    for s in range(count):
-        work.sums[s] = 0.0
+    work.sums[:count] = 0.0
     for tile in range(len(work.stretch)):
         points, stretch = window[tile * TILE :][:TILE], work.stretch[tile * backward]
         for b in range(len(stretch)):

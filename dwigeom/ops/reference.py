@@ -10,6 +10,7 @@ from itertools import product
 
 import numpy as np
 import torch
+from numpy.polynomial import chebyshev
 from torch import Tensor
 
 from dwigeom.geometry import exp
@@ -29,11 +30,11 @@ def stretch_polynomial(dtype: torch.dtype) -> np.ndarray:
 
     The kernels use it in place of arccos. It is exact to rounding, and θ = 0 is no special case.
     """
-    series = np.polynomial.Chebyshev.interpolate(
+    series = chebyshev.chebinterpolate(
         lambda t: 1 / np.sinc(np.arccos((t + 1) / 2) / np.pi),
         {torch.float64: 19, torch.float16: 4}.get(dtype, 9),
     )
-    return np.polynomial.chebyshev.cheb2poly(series.coef)[::-1]
+    return chebyshev.cheb2poly(series)[::-1]
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
@@ -56,7 +57,8 @@ def forward(x: Tensor, weights: Tensor, stride: int, padding: int) -> Tensor:
 
     def tap(*offsets: int) -> Tensor:
         """Return the point at one place of every window."""
-        return x[:, :, *(slice(a, a + 1 - k or None, stride) for a in offsets)]
+        i, j, n = (slice(a, a + 1 - k or None, stride) for a in offsets)
+        return x[:, :, i, j, n]
 
     base = tap(*[k // 2] * 3)[:, torch.arange(outputs, device=x.device) % inputs]
     sums = x.new_zeros(groups, *base.shape)

@@ -79,8 +79,7 @@ def _splat(builder: Any, number: Any) -> Any:
 
 def _call(builder: Any, name: str, result: Any, *arguments: Any, **options: Any) -> Any:
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
-    function = cgutils.get_or_insert_function(builder.module, kind, name)
-    return builder.call(function, arguments, **options)
+    return builder.call(builder.module.declare_intrinsic(name, fnty=kind), arguments, **options)
 
 
 @extending.lower_cast(types.Number, Vector)
@@ -89,16 +88,14 @@ def _broadcast(context: Any, builder: Any, given: Any, kind: Vector, value: Any)
     return _pack(builder, [register] * (kind.size // WIDTH))
 
 
-def _by_register(builder: Any, instruction: Callable[..., Any], *vectors: Any) -> list[Any]:
-    operands = (cgutils.unpack_tuple(builder, vector) for vector in vectors)
-    return list(map(partial(instruction, builder), *operands))
-
-
 def _elementwise(instruction: Callable[..., Any]) -> Any:
     """Return numba's code generator for an instruction that takes each register alone."""
-    return lambda context, builder, signature, values: _pack(
-        builder, _by_register(builder, instruction, *values)
-    )
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        operands = (cgutils.unpack_tuple(builder, value) for value in values)
+        return _pack(builder, [*map(partial(instruction, builder), *operands)])
+
+    return codegen
 
 
 def _binary_signature(a: Any, b: Any) -> Any:
@@ -129,7 +126,10 @@ def where_less(_: Any, x: Any, limit: Any, yes: Any, no: Any) -> Any:
 
 def _products(builder: Any, a: Any, b: Any) -> Any:
     """Return one register whose lanes add up to ⟨a, b⟩."""
-    return reduce(builder.fadd, _by_register(builder, ir.IRBuilder.fmul, a, b))
+    return reduce(
+        builder.fadd,
+        map(builder.fmul, cgutils.unpack_tuple(builder, a), cgutils.unpack_tuple(builder, b)),
+    )
 
 
 @extending.intrinsic

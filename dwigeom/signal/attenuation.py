@@ -13,10 +13,17 @@ from dwigeom.io.gradients import spans_tensors
 
 
 def attenuation(scan: Scan, *, device: torch.device | str | None = None) -> Tensor:
-    """Return E = S / S₀ in [0, 1] as float32 (X, Y, Z, N), in the scan's order of volumes.
+    """Divide a scan by its b = 0 signal: E = S / S₀, clipped to [0, 1].
 
     S₀ is the mean of the b = 0 volumes. E is zero where S₀ is not positive. The mask is not
     applied: outside the head E is a ratio of noise to noise.
+
+    Args:
+        scan: the scan.
+        device: where the result goes.
+
+    Returns:
+        float32 (X, Y, Z, N), in the scan's order of volumes.
     """
     return ratio(scan.data, scan.b0, device)
 

@@ -27,5 +27,5 @@ def tissue_levels(b0: Tensor, mean: Tensor, grid: Grid) -> tuple[Tensor, Tensor]
     weights = (mean / mean.max().clamp_min(1e-30)) ** 3
     sums = torch.stack([weights * b0, weights * mean, weights], -1)
     sums = smooth(sums, grid, _NEIGHBOURHOOD) + 0.01 * sums.mean((0, 1, 2))  # far from any tissue
-    levels = sums[..., :2] / sums[..., 2:].clamp_min(1e-30)
-    return levels[..., 0].clamp_min(1e-30), levels[..., 1].clamp_min(1e-30)
+    levels = (sums[..., :2] / sums[..., 2:].clamp_min(1e-30)).clamp_min(1e-30)
+    return levels[..., 0], levels[..., 1]

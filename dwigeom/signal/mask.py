@@ -14,7 +14,7 @@ _DARK, _LOOSE = 0.1, 0.15  # shares of a mask: that is dark at b = 0, and that l
 
 def _otsu(values: np.ndarray) -> float:
     """Return the threshold with the largest variance between its two classes."""
-    ordered = np.sort(values, axis=None).astype(np.float64)
+    ordered = np.sort(values, axis=None).astype(float)
     below = np.arange(1, len(ordered))
     between = np.cumsum(ordered - ordered.mean())[:-1] ** 2 / (below * below[::-1])
     return float(ordered[between.argmax()])
@@ -26,17 +26,23 @@ def _bias_field(image: np.ndarray, tissue: np.ndarray) -> np.ndarray:
     terms = [a * b for a, b in combinations_with_replacement(axes, 2)]
     design = np.stack([np.broadcast_to(term, image.shape)[tissue] for term in terms], 1)
     weights = np.linalg.lstsq(design.T @ design, design.T @ np.log(image[tissue]), rcond=None)[0]
-    field = np.asarray(sum(weight * term for weight, term in zip(weights, terms, strict=True)))
-    return np.exp(np.clip(field, field[tissue].min(), field[tissue].max()))
+    field, fitted = sum(map(np.multiply, weights, terms)), design @ weights
+    return np.exp(np.clip(field, fitted.min(), fitted.max()))
 
 
 def brain_mask(scan: Scan) -> np.ndarray:
-    """Estimate the brain as booleans (X, Y, Z), whatever mask the scan already has.
+    """Estimate the brain, whatever mask the scan already has.
 
     Diffusion weighting darkens the scalp and the eyes, so the mean of the lowest shell is
     thresholded. A receive coil can make the middle of the brain darker than any one threshold
     allows, so a smooth bias field is fitted and divided out in turn with the thresholding. Fat
     and noise can be as bright as the brain, but the weighting hardly darkens them.
+
+    Args:
+        scan: a scan of a head, or of a slab of one.
+
+    Returns:
+        Booleans (X, Y, Z).
     """
     from scipy import ndimage  # slow to import, and not needed when a mask is given
 
@@ -46,6 +52,9 @@ def brain_mask(scan: Scan) -> np.ndarray:
 
     def grow(region: np.ndarray, mm: float) -> np.ndarray:
         return ndimage.distance_transform_edt(~region, sampling=spacing) <= mm
+
+    def shrink(region: np.ndarray, mm: float) -> np.ndarray:
+        return region if region.all() else ~grow(~region, mm)
 
     def largest(region: np.ndarray) -> np.ndarray:
         labels, count = ndimage.label(region)
@@ -69,9 +78,8 @@ def brain_mask(scan: Scan) -> np.ndarray:
         floor = np.median(flat[~tissue]) if not tissue.all() else 0
         tissue = largest(watery & (flat > floor + 0.5 * (1 - floor)))
     # Opening cuts the bridges to scalp and eyes; closing takes in the sulci.
-    core = largest(~grow(~tissue, 5.0)) if not tissue.all() else tissue
-    closed = grow(grow(core, 7.0) & tissue, 6.0)
-    brain = ~grow(~closed, 5.0) if not closed.all() else closed
+    opened = grow(largest(shrink(tissue, 5.0)), 7.0) & tissue
+    brain = shrink(grow(opened, 6.0), 5.0)
     # Filling slice by slice also closes ventricles that the edge of a slab cuts open.
     filled = brain.copy()
     for axis in range(3):
@@ -95,8 +103,7 @@ def with_brain(scan: Scan) -> Scan:
     """Do as `masked` does, and cut a given mask back to the brain if it takes in the skull."""
     if scan.mask is None:
         return masked(scan)[0]
-    scan, mask = masked(scan)
-    b0 = scan.b0
+    mask, b0 = masked(scan)[1], scan.b0
     dark = mask & (b0 < 0.3 * np.percentile(b0[mask], 75))
     if dark.sum() < _DARK * mask.sum():  # which spares most scans the estimate
         return scan
@@ -118,7 +125,7 @@ def with_brain(scan: Scan) -> Scan:
 def _check_box(given: Scan | Image, mask: np.ndarray) -> None:
     """Work is done on grids of fixed spacing, so its cost follows the brain's size in mm."""
     spans = [np.ptp(np.flatnonzero(mask.any(others))) + 1 for others in ((1, 2), (0, 2), (0, 1))]
-    if np.prod(np.array(spans) * given.voxel_size + 30) > _MOST_LITRES * 1e6:
+    if np.prod(spans * given.voxel_size + 30) > _MOST_LITRES * 1e6:
         raise InputError(
             f"{given.name}: the box around its brain is beyond the limit of {_MOST_LITRES} litres; "
             "check the mask, and that the voxel size is in mm"

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from dwigeom.geometry import Grid
+from dwigeom.geometry.conventions import check_shape, full_precision
 
 
 def axis_filters(
@@ -17,15 +19,16 @@ def axis_filters(
     reads the source's edge.
     """
     to_source = np.linalg.inv(source.affine) @ target.affine
-    if not np.allclose(to_source[:3, :3], np.diag(np.diag(to_source)[:3]), atol=1e-4):
+    steps = np.diag(to_source)[:3]
+    if target is not source and not np.allclose(to_source[:3, :3], np.diag(steps), atol=1e-4):
         raise ValueError("the two grids must share their axes")
     filters = []
     for axis, size in enumerate(source.shape):
-        centres = np.arange(target.shape[axis]) * to_source[axis, axis] + to_source[axis, 3]
+        centres = np.arange(target.shape[axis]) * steps[axis] + to_source[axis, 3]
         weights = kernel(centres.clip(0, size - 1)[:, None] - np.arange(size), axis)
         weights /= weights.sum(1, keepdims=True)
         # Tiny weights turn into denormal floats, on which a CPU is many times slower.
-        filters.append(like.new_tensor(np.where(weights > 1e-9, weights, 0)))
+        filters.append(torch.from_numpy(weights * (weights > 1e-9)).to(like))
     return filters
 
 
@@ -34,22 +37,34 @@ def apply_filters(volume: Tensor, filters: list[Tensor]) -> Tensor:
     result = volume
     for matrix in filters:  # each product consumes the first axis and appends the new one
         result = result.reshape(matrix.shape[1], -1).T @ matrix.T
-    sizes = [len(matrix) for matrix in filters]
-    return result.reshape(-1, *sizes).movedim(0, -1).reshape(*sizes, *volume.shape[3:])
+    return result.view(*volume.shape[3:], *map(len, filters)).movedim((-3, -2, -1), (0, 1, 2))
 
 
+@full_precision
 def smooth(
     volume: Tensor, grid: Grid, sigma: float | np.ndarray, onto: Grid | None = None
 ) -> Tensor:
-    """Blur `volume` (X, Y, Z, ...) with a Gaussian of `sigma` mm, which may differ by axis.
+    """Blur a volume with a Gaussian.
 
-    With `onto`, such as `grid.respaced(6.0)`, the result is interpolated onto that grid.
     Weights are renormalised at the edges, so a constant stays constant.
+
+    Args:
+        volume: (X, Y, Z, ...), on `grid`.
+        grid: where its voxels lie.
+        sigma: the standard deviation in mm, one number or one for each axis.
+        onto: a grid with the same axes, such as `grid.respaced(6.0)`, to interpolate the result on.
+
+    Returns:
+        (X′, Y′, Z′, ...) on `onto`, or else on `grid`: float64 for such a volume, and else float32.
     """
+    check_shape("a volume", volume, *grid.shape, "...")
+    if not volume.is_floating_point():
+        volume = volume.float()
+    sigmas = np.full(3, sigma).clip(1e-6)
 
     def gaussian(offsets: np.ndarray, axis: int) -> np.ndarray:
         mm = np.arange(grid.shape[axis]) * grid.spacing[axis]
-        blur = np.exp(-(((mm[:, None] - mm) / max(np.broadcast_to(sigma, 3)[axis], 1e-6)) ** 2) / 2)
+        blur = np.exp(-(((mm[:, None] - mm) / sigmas[axis]) ** 2) / 2)
         return (1 - np.abs(offsets)).clip(0) @ (blur / blur.sum(1, keepdims=True))
 
     return apply_filters(volume, axis_filters(grid, onto or grid, gaussian, volume))

@@ -299,7 +299,7 @@ def test_a_forked_worker_survives():
         ((1, 2, 3, 2, 3, 5), (1, 2, 3, 3, 3), {}, "does not fit"),
         ((1, 2, 3, 3, 3, 5), (1, 2, 3, 3, 3), {"stride": 0}, "stride must"),
         ((1, 2, 3, 3, 3, 5), (1, 2, 3, 3, 3), {"padding": -1}, "padding one from 0"),
-        ((1, 2, 3, 3, 3, 5), (1, 2, 3, 3, 3), {"backend": "gpu"}, "one of auto"),
+        ((1, 2, 3, 3, 3, 5), (1, 2, 3, 3, 3), {"backend": "gpu"}, "backend must be one of .*auto"),
     ],
 )
 def test_wrong_arguments_are_named(x, weight, options, message):

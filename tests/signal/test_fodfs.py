@@ -33,7 +33,7 @@ def white_voxels(scan):
 
 def test_one_shell_agrees_with_dipys_deconvolution(brain):
     scan, voxels = brain.scan, white_voxels(brain.scan)
-    response = responses(scan, scan.mask, scan.shells)[0, 0, :3], 1.0
+    response = responses(scan, scan.shells)[0, 0, :3], 1.0
     model = csdeconv.ConstrainedSphericalDeconvModel(
         gradient_table(scan.bvals, bvecs=scan.bvecs), response, sh_order_max=6
     )
@@ -50,9 +50,7 @@ def test_several_shells_agree_with_dipys_multi_tissue_fit():
     bvals, bvecs = datasets.gradient_table({1000: 30, 2500: 40})
     subject = datasets.simulate(voxel_size=6.0, bvals=bvals, bvecs=bvecs)
     scan, voxels = subject.scan, white_voxels(subject.scan)
-    kernels = mcsd.multi_shell_fiber_response(
-        6, [0, 1000, 2500], *responses(scan, scan.mask, scan.shells)
-    )
+    kernels = mcsd.multi_shell_fiber_response(6, [0, 1000, 2500], *responses(scan, scan.shells))
     model = mcsd.MultiShellDeconvModel(gradient_table(bvals, bvecs=bvecs), kernels, sh_order_max=6)
     theirs = torch.tensor(model.fit(signal.attenuation(scan)[voxels].numpy()).odf(SPHERE))
     fodfs = signal.fit_fodfs(scan, 6)

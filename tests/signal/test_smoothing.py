@@ -27,3 +27,9 @@ def test_gradients_and_grids_that_do_not_share_axes(oblique):
     assert gradcheck(lambda v: smooth(v, grid, 2, grid.respaced(3.0)), volume.requires_grad_())
     with pytest.raises(ValueError, match="share their axes"):
         smooth(volume, grid, 2, oblique(seed=1))
+
+
+def test_a_mask_is_blurred_as_numbers(oblique):
+    grid = oblique()
+    mask = torch.rand(grid.shape) > 0.5
+    assert_close(smooth(mask, grid, 2), smooth(mask.float(), grid, 2))

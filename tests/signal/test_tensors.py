@@ -66,3 +66,9 @@ def test_a_denormal_b0_gives_no_warning(oblique, tensor_scan):
     scan = tensor_scan(oblique(), torch.eye(3) / 1000)
     scan.data[..., :2] = 1e-40
     assert (signal.attenuation(scan) == 1).all()
+
+
+def test_fa_has_a_gradient_of_zero_where_it_is_zero():
+    tensors = torch.stack([torch.zeros(3, 3), torch.eye(3)]).requires_grad_()
+    signal.fractional_anisotropy(tensors).sum().backward()
+    assert not tensors.grad.any()
