@@ -124,7 +124,9 @@ def _sums(work: Workspace, window: ndarray, roll: int, backward: bool) -> None:
     for tile in range(len(work.stretch)):
         points, stretch = window[tile * TILE :][:TILE], work.stretch[tile * backward]
         for b in range(len(stretch)):
-            stretch[b], slope = _stretch(work, simd.matvec(points, work.sums[count + b]))
+            stretch[b] = simd.matvec(points, work.sums[count + b])
+        for b in range(len(stretch)):  # in a loop of its own, one polynomial overlaps the next
+            stretch[b], slope = _stretch(work, stretch[b])
             if backward:
                 work.slope[tile, b] = slope
         for s in range(count):

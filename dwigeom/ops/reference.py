@@ -30,11 +30,11 @@ def stretch_polynomial(dtype: torch.dtype) -> np.ndarray:
 
     The kernels use it in place of arccos. It is exact to rounding, and θ = 0 is no special case.
     """
-    series = chebyshev.chebinterpolate(
+    series = chebyshev.Chebyshev.interpolate(
         lambda t: 1 / np.sinc(np.arccos((t + 1) / 2) / np.pi),
         {torch.float64: 19, torch.float16: 4}.get(dtype, 9),
     )
-    return chebyshev.cheb2poly(series)[::-1]
+    return chebyshev.cheb2poly(series.coef)[::-1]
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
@@ -55,18 +55,15 @@ def forward(x: Tensor, weights: Tensor, stride: int, padding: int) -> Tensor:
     groups, outputs, inputs, k = weights.shape[:4]
     x = _onto_sphere(torch.nn.functional.pad(x, (0, 0, *[padding] * 6)))
 
-    def tap(*offsets: int) -> Tensor:
-        """Return the point at one place of every window."""
-        i, j, n = (slice(a, a + 1 - k or None, stride) for a in offsets)
-        return x[:, :, i, j, n]
-
-    base = tap(*[k // 2] * 3)[:, torch.arange(outputs, device=x.device) % inputs]
+    along = [slice(a, a + 1 - k or None, stride) for a in range(k)]  # place a of every window
+    middle = along[k // 2]
+    base = x[:, torch.arange(outputs, device=x.device) % inputs, middle, middle, middle]
     sums = x.new_zeros(groups, *base.shape)
-    for offsets in product(range(k), repeat=3):
-        points, bases = tap(*offsets)[:, None], base[:, :, None]
+    for i, j, n in product(range(k), repeat=3):
+        points, bases = x[:, None, :, along[i], along[j], along[n]], base[:, :, None]
         angle = _dot(points, bases).clamp(FLOOR, 1 - torch.finfo(x.dtype).eps).acos()
         logs = angle / angle.sin() * _project(points, bases)  # (B, C_out, C_in, D, H, W, M)
-        weight = weights[..., *offsets].view(groups, 1, outputs, inputs, 1, 1, 1, 1)
+        weight = weights[..., i, j, n].view(groups, 1, outputs, inputs, 1, 1, 1, 1)
         sums = sums + (weight * logs).sum(3)
     left, right = sums[1:].unflatten(0, (2, groups // 2))
     return _onto_sphere(exp(base, _project(sums[0] + (left * right).sum(0), base)))

@@ -125,7 +125,7 @@ def with_brain(scan: Scan) -> Scan:
 def _check_box(given: Scan | Image, mask: np.ndarray) -> None:
     """Work is done on grids of fixed spacing, so its cost follows the brain's size in mm."""
     spans = [np.ptp(np.flatnonzero(mask.any(others))) + 1 for others in ((1, 2), (0, 2), (0, 1))]
-    if np.prod(spans * given.voxel_size + 30) > _MOST_LITRES * 1e6:
+    if np.prod(given.voxel_size * spans + 30) > _MOST_LITRES * 1e6:
         raise InputError(
             f"{given.name}: the box around its brain is beyond the limit of {_MOST_LITRES} litres; "
             "check the mask, and that the voxel size is in mm"
