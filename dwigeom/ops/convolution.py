@@ -187,7 +187,7 @@ def fused_forward(x: Tensor, weights: Tensor, stride: int, padding: int, backend
 
 
 def fused_backward(
-    grad: Tensor, x: Tensor, weights: Tensor, stride: int, padding: int, backend: str, needs_x: bool
+    grad: Tensor, x: Tensor, weights: Tensor, stride: int, padding: int, needs_x: bool, backend: str
 ) -> tuple[Tensor, Tensor]:
     backward = _kernel(backend, "backward", x, weights)
     d_x, d_weights = backward(grad.contiguous(), x.contiguous(), weights, stride, padding, needs_x)
@@ -195,18 +195,17 @@ def fused_backward(
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.save_for_backward(*inputs[:2])
-    ctx.options = inputs[2:]
+    x, weights, *ctx.options, ctx.backend = inputs
+    ctx.save_for_backward(x, weights)
 
 
 def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    (x, weights), (stride, padding, backend) = ctx.saved_tensors, ctx.options
-    arguments, needs_x = (grad, x, weights, stride, padding), ctx.needs_input_grad[0]
+    arguments = [grad, *ctx.saved_tensors, *ctx.options, ctx.needs_input_grad[0]]
     if torch.is_grad_enabled():  # a second derivative may follow, and the kernels have none
-        d_x, d_weights = reference.backward(*arguments, needs_x)
+        gradients = reference.backward(*arguments)
     else:
-        d_x, d_weights = torch.ops.dwigeom.fused_backward(*arguments, backend, needs_x)
-    return d_x if needs_x else None, d_weights, None, None, None
+        gradients = torch.ops.dwigeom.fused_backward(*arguments, ctx.backend)
+    return *gradients, None, None, None
 
 
 # `torch.library.custom_op` would import torch's compiler, and add seconds to every command.
@@ -223,7 +222,7 @@ library.register_fake(
 library.register_fake(
     "dwigeom::fused_backward",
     lambda _, x, weights, *rest: (
-        x.new_empty(x.shape if rest[-1] else 0),
+        x.new_empty(x.shape if rest[2] else 0),
         x.new_empty(weights.shape),
     ),
 )

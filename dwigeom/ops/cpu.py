@@ -35,9 +35,9 @@ def _run(
     d_tiled = zeros(torch.get_num_threads(), *tiled.shape)
     workspaces = [
         Workspace(
-            k=k,
-            stride=stride,
-            padding=padding,
+            k,
+            stride,
+            padding,
             rank=groups // 2,
             outputs=outputs,
             polynomial=tuple(stretch_polynomial(x.dtype).astype(source.dtype)),

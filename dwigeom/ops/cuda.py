@@ -4,8 +4,8 @@ An image is taken a slab of planes at a time, so that the scratch memory is a fr
 Gradients are gathered by atomic adds, whose order varies, so their last bits differ between runs.
 """
 
-import math
 from itertools import product
+from operator import mul
 from typing import Any
 
 import torch
@@ -47,7 +47,7 @@ def launch_config(
 
 
 def _normalise(x: Tensor, slab: Tensor, d_x: Tensor | None, padding: int, top: int) -> None:
-    count, padded = math.prod(slab.shape[:4]), slab.shape[4]
+    count, padded = slab.shape[:4].numel(), slab.shape[4]
     points, arguments = cdiv(2048, padded), (x, slab, d_x, *x.shape, padding, top, count)
     _launch(normalise_kernel, (cdiv(count, points),), *arguments, BLOCK_N=points, BLOCK_M=padded)
 
@@ -66,11 +66,11 @@ def _run(
     # the base o mod C_in, so it is repeat ⌊o/C_in⌋ of that base.
     block = config["BLOCK_R"], config["BLOCK_B"], config["BLOCK_T"]
     counts = list(map(cdiv, (repeats, bases, window), block))
-    blocked = x.new_zeros(groups, *map(math.prod, zip(counts, block, strict=True)))
+    blocked = x.new_zeros(groups, *map(mul, counts, block))
     o = torch.arange(outputs, device=x.device)
     real = ..., o // bases, o % bases, slice(window)
     blocked[real] = weights.flatten(2)
-    blocks, sums, taps = counts[0] * counts[1], math.prod(blocked.shape[1:3]), blocked.shape[3]
+    blocks, sums, taps = counts[0] * counts[1], blocked.shape[1:3].numel(), blocked.shape[3]
 
     rows, columns = (side + 2 * padding for side in x.shape[3:5])
     steps = rows * columns * channels, columns * channels, channels  # in points of a slab
@@ -82,7 +82,7 @@ def _run(
 
     backward = d_x is not None
     d_blocked = x.new_zeros(blocked.shape if backward else 0)
-    numbers = math.prod(x.shape[1:]) + math.prod(out.shape[1:])
+    numbers = x.shape[1:].numel() + out.shape[1:].numel()
     thickness = cdiv(depth, min(cdiv(numbers, _SMALL), _SLABS))
     for b, first in product(range(len(x)), range(0, depth, thickness)):
         planes = min(thickness, depth - first)
@@ -118,7 +118,7 @@ def backward(
     mixed: bool = False,
 ) -> tuple[Tensor, Tensor]:
     if mixed:  # half precision has a narrow range, so the largest entry becomes 128
-        scale = torch.linalg.vector_norm(grad, math.inf).clamp_min(1e-30) / 128
+        scale = torch.linalg.vector_norm(grad, torch.inf).clamp_min(1e-30) / 128
         grad = grad / scale
     d_x = x.new_zeros(x.shape if needs_x else 0)
     d_weights = _run(x, weights, stride, padding, mixed, grad, d_x)

@@ -139,19 +139,21 @@ def _sums_backward(
     work: Workspace, window: ndarray, d_window: ndarray, d_bases: ndarray, roll: int, needs_x: bool
 ) -> None:
     """Carry the sums' gradients on to the weights and, if asked, to the points and the bases."""
-    count = len(work.base_of)
-    d_cosines = work.factors[count:]
+    count, factors = len(work.base_of), work.factors
+    d_cosines = factors[count:]
     for tile in range(len(work.stretch)):
         points = window[tile * TILE :][:TILE]
         d_cosines[:] = 0.0
         for s in range(count):
-            b, weight = work.base_of[s], work.weights[roll, tile, s]
-            d_factor, stretch = simd.matvec(points, work.sums[s]), work.stretch[tile, b]
+            factors[s] = simd.matvec(points, work.sums[s])
+        for s in range(count):  # one loop would run out of registers
+            d_factor, b = factors[s], work.base_of[s]
+            weight, stretch = work.weights[roll, tile, s], work.stretch[tile, b]
             work.d_weights[roll, tile, s] += d_factor * stretch
             d_cosines[b] += d_factor * weight * work.slope[tile, b]
-            work.factors[s] = weight * stretch
+            factors[s] = weight * stretch
         if needs_x:
-            _add_matmul(d_window[tile * TILE :][:TILE], _numbers(work.factors).T, work.sums)
+            _add_matmul(d_window[tile * TILE :][:TILE], _numbers(factors).T, work.sums)
             _add_matmul(d_bases, _numbers(d_cosines), points)
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from llvmlite import binding, ir
 from numba import extending, types
 from numba.core import cgutils, datamodel, typeconv
+from numba.extending import intrinsic
 
 _FEATURES = numba.config.CPU_FEATURES or binding.get_host_cpu_features().flatten()
 WIDTH = 16 if "+avx512f" in _FEATURES else 8  # floats in a register of AVX-512 or AVX2
@@ -110,13 +111,13 @@ for _name, _opcode in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "
         extending.lower_builtin(_symbol, Vector, Vector)(_codegen)
 
 
-@extending.intrinsic
+@intrinsic
 def sqrt(_: Any, x: Any) -> Any:
     name = f"llvm.sqrt.v{WIDTH}f{x.dtype.bitwidth}"
     return x(x), _elementwise(lambda builder, a: _call(builder, name, a.type, a))
 
 
-@extending.intrinsic
+@intrinsic
 def where_less(_: Any, x: Any, limit: Any, yes: Any, no: Any) -> Any:
     """Return `yes` in the lanes where x < limit, and `no` in the others."""
     return x(x, x, x, x), _elementwise(
@@ -132,7 +133,7 @@ def _products(builder: Any, a: Any, b: Any) -> Any:
     )
 
 
-@extending.intrinsic
+@intrinsic
 def dot(_: Any, a: Any, b: Any) -> Any:
     def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         name = f"llvm.vector.reduce.fadd.v{WIDTH}f{a.dtype.bitwidth}"
@@ -151,7 +152,7 @@ def _on_array(emit: Callable[..., Any]) -> Any:
     )
 
 
-@extending.intrinsic
+@intrinsic
 def matvec(_: Any, rows: Any, x: Any) -> Any:
     """Return the dot products of x with the first `TILE` rows, whatever the array's length."""
 
@@ -172,7 +173,7 @@ def matvec(_: Any, rows: Any, x: Any) -> Any:
     return Vector(x.dtype, TILE)(rows, x), _on_array(emit)
 
 
-@extending.intrinsic
+@intrinsic
 def load(_: Any, numbers: Any, like: Any) -> Any:
     """Return a 1-D array as a vector of the length of `like`, with zeros after its end."""
 
@@ -189,7 +190,7 @@ def load(_: Any, numbers: Any, like: Any) -> Any:
     return like(numbers, like), _on_array(emit)
 
 
-@extending.intrinsic
+@intrinsic
 def store(_: Any, numbers: Any, x: Any) -> Any:
     """Fill a 1-D array with the first lanes of a vector."""
 
@@ -200,7 +201,7 @@ def store(_: Any, numbers: Any, x: Any) -> Any:
     return types.none(numbers, x), _on_array(emit)
 
 
-@extending.intrinsic
+@intrinsic
 def prefetch(_: Any, numbers: Any, like: Any) -> Any:
     """Ask for what `load` will soon read. An array that lies out of bounds is safe."""
 
@@ -213,7 +214,7 @@ def prefetch(_: Any, numbers: Any, like: Any) -> Any:
     return types.none(numbers, like), _on_array(emit)
 
 
-@extending.intrinsic
+@intrinsic
 def borrow(_: Any, fields: Any) -> Any:
     """Return a tuple with its arrays disowned, so that no time goes on counting references."""
 
@@ -230,7 +231,7 @@ def borrow(_: Any, fields: Any) -> Any:
 def splitter(size: int) -> Any:
     """Make a function that views vectors (n,) as (n, pieces): of `size` lanes, or numbers for 1."""
 
-    @extending.intrinsic
+    @intrinsic
     def pieces(_: Any, rows: Any) -> Any:
         row = rows.dtype
         pointer = types.CPointer(Vector(row.dtype, size) if size > 1 else row.dtype)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from torch import Tensor
+from torch.types import Device
 
 from dwigeom.geometry import fit_harmonics
 from dwigeom.geometry.interpolation import stable_order
@@ -12,7 +13,7 @@ from dwigeom.io import InputError, Scan, Shell
 from dwigeom.io.gradients import spans_tensors
 
 
-def attenuation(scan: Scan, *, device: torch.device | str | None = None) -> Tensor:
+def attenuation(scan: Scan, *, device: Device = None) -> Tensor:
     """Divide a scan by its b = 0 signal: E = S / S₀, clipped to [0, 1].
 
     S₀ is the mean of the b = 0 volumes. E is zero where S₀ is not positive. The mask is not
@@ -28,17 +29,16 @@ def attenuation(scan: Scan, *, device: torch.device | str | None = None) -> Tens
     return ratio(scan.data, scan.b0, device)
 
 
-def attenuation_at(
-    scan: Scan, voxels: np.ndarray, volumes: np.ndarray, device: torch.device | str | None
-) -> Tensor:
+def attenuation_at(scan: Scan, voxels: np.ndarray, volumes: np.ndarray, device: Device) -> Tensor:
     """Return the attenuation (P, n) of some volumes, in the voxels that a boolean array picks."""
-    count, read = len(volumes), np.r_[volumes, scan.b0_volumes]
+    read = np.r_[volumes, scan.b0_volumes]
     if scan.data.flags.f_contiguous:  # as read from a file: gather within each volume
         index = np.ravel_multi_index(voxels.nonzero(), voxels.shape, order="F")
         signal = np.stack([scan.data[..., volume].ravel("F").take(index) for volume in read]).T
     else:
         signal = scan.data[voxels][:, read]
-    return ratio(signal[:, :count], signal[:, count:].mean(-1), device)
+    weighted, b0 = np.hsplit(signal, [len(volumes)])
+    return ratio(weighted, b0.mean(-1), device)
 
 
 def shell_attenuation(
@@ -49,7 +49,7 @@ def shell_attenuation(
     return decay.pow_(like.new_tensor(b / scan.bvals[shell.volumes]))
 
 
-def ratio(signal: np.ndarray, b0: np.ndarray, device: torch.device | str | None) -> Tensor:
+def ratio(signal: np.ndarray, b0: np.ndarray, device: Device) -> Tensor:
     with np.errstate(over="ignore", invalid="ignore"):
         ratio = np.divide(signal, np.where(b0 > 0, b0, np.inf)[..., None], dtype=np.float32)
     return torch.as_tensor(ratio, device=device).nan_to_num_().clamp_(0, 1)

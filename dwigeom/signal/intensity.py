@@ -19,7 +19,7 @@ def without_spikes(scan: Scan) -> Scan:
     return replace(scan, data=scan.data.clip(-ceiling, ceiling))
 
 
-def tissue_levels(b0: Tensor, mean: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+def tissue_levels(b0: Tensor, mean: Tensor, grid: Grid) -> tuple[Tensor, ...]:
     """Return how bright the tissue near each voxel is, at b = 0 and with diffusion weighting.
 
     That weighting leaves tissue brighter than fluid, scalp and noise, so no mask is needed.
@@ -27,5 +27,5 @@ def tissue_levels(b0: Tensor, mean: Tensor, grid: Grid) -> tuple[Tensor, Tensor]
     weights = (mean / mean.max().clamp_min(1e-30)) ** 3
     sums = torch.stack([weights * b0, weights * mean, weights], -1)
     sums = smooth(sums, grid, _NEIGHBOURHOOD) + 0.01 * sums.mean((0, 1, 2))  # far from any tissue
-    levels = (sums[..., :2] / sums[..., 2:].clamp_min(1e-30)).clamp_min(1e-30)
-    return levels[..., 0], levels[..., 1]
+    levels = sums[..., :2] / sums[..., 2:].clamp_min(1e-30)
+    return levels.clamp_min(1e-30).unbind(-1)

@@ -64,9 +64,8 @@ def brain_mask(scan: Scan) -> np.ndarray:
 
     shell = next((shell for shell in scan.shells if shell.b >= 500), scan.shells[-1])
     mean = sum(scan.data[..., volume].clip(0) / len(shell.volumes) for volume in shell.volumes)
-    image = ndimage.gaussian_filter(mean, 1.0 / spacing)
+    image, b0 = (ndimage.gaussian_filter(x, 1 / spacing) for x in (mean, scan.b0.clip(0)))
     tissue = largest(image > _otsu(np.sqrt(image)) ** 2)
-    b0 = ndimage.gaussian_filter(scan.b0.clip(0), 1.0 / spacing)
     decay = np.log((b0 + 1e-20) / (image + 1e-20))
     watery = decay > 0.4 * np.median(decay[tissue]) - 0.01
     for _ in range(3):
@@ -81,12 +80,9 @@ def brain_mask(scan: Scan) -> np.ndarray:
     opened = grow(largest(shrink(tissue, 5.0)), 7.0) & tissue
     brain = shrink(grow(opened, 6.0), 5.0)
     # Filling slice by slice also closes ventricles that the edge of a slab cuts open.
-    filled = brain.copy()
-    for axis in range(3):
-        in_plane = ndimage.generate_binary_structure(3, 1)
-        np.moveaxis(in_plane, axis, 0)[[0, 2]] = False
-        filled |= ndimage.binary_fill_holes(brain, in_plane)
-    return filled
+    cross = ndimage.generate_binary_structure(2, 1)
+    fills = [ndimage.binary_fill_holes(brain, np.expand_dims(cross, axis)) for axis in range(3)]
+    return np.any(fills, 0)
 
 
 def masked(scan: Scan) -> tuple[Scan, np.ndarray]:
