@@ -200,7 +200,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 
 
 def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    arguments = [grad, *ctx.saved_tensors, *ctx.options, ctx.needs_input_grad[0]]
+    arguments: list[Any] = [grad, *ctx.saved_tensors, *ctx.options, ctx.needs_input_grad[0]]
     if torch.is_grad_enabled():  # a second derivative may follow, and the kernels have none
         gradients = reference.backward(*arguments)
     else:
