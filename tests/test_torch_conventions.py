@@ -202,11 +202,7 @@ def copied(name):
 
 def differentiated_twice(name):
     layer, *inputs = build(name)
-    if name == "ManifoldConv":
-        with pytest.raises(RuntimeError, match="second derivative"):
-            assert_curvature(layer.double(), *inputs)
-    else:
-        assert_curvature(layer.double(), *inputs)
+    assert_curvature(layer.double(), *inputs)
 
 
 @pytest.fixture(autouse=True)

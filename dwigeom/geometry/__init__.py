@@ -4,18 +4,35 @@ Angles, rotations, fits and positions are worked out in at least single precisio
 autocast and from tensors in half precision.
 """
 
+# What is imported here but is not in `__all__` serves the rest of the library.
+# ruff: noqa: F401
+from dwigeom.geometry.conventions import (
+    check_choice,
+    check_shape,
+    constant,
+    full_precision,
+    placed,
+    widened,
+)
 from dwigeom.geometry.equivariance import assert_equivariant, equivariance_error
-from dwigeom.geometry.grid import Grid, rotate_volume, sample
+from dwigeom.geometry.grid import Grid, rotate_volume, sample, window
 from dwigeom.geometry.groups import cayley_table, cube_group, icosahedral_group, icosahedron
 from dwigeom.geometry.harmonics import (
     convert_harmonics,
     fit_harmonics,
+    fit_matrix,
     harmonic_orders,
     harmonic_rotation,
     harmonics,
+    order_of,
     rotate_harmonics,
 )
-from dwigeom.geometry.interpolation import angular_weights, harmonic_weights, watson_weights
+from dwigeom.geometry.interpolation import (
+    angular_weights,
+    harmonic_weights,
+    stable_order,
+    watson_weights,
+)
 from dwigeom.geometry.motions import (
     act,
     polar_rotation,
@@ -24,6 +41,7 @@ from dwigeom.geometry.motions import (
     rotation_matrix,
     transform_points,
 )
+from dwigeom.geometry.recompute import at_a_time, recompute
 from dwigeom.geometry.sphere import distance, exp, frechet_mean, hemisphere, log, transport
 
 __all__ = [

@@ -8,13 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dwigeom.geometry.conventions import (
-    check_choice,
-    check_shape,
-    full_precision,
-    widened,
-)
-from dwigeom.geometry.motions import rigid_motion, transform_points
+from dwigeom.geometry.conventions import check_choice, check_shape, full_precision, widened
+from dwigeom.geometry.motions import transform_points
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,6 +140,12 @@ class Grid:
         return ((self.voxels(points) + 0.5 - half).abs() <= half).all(-1)
 
 
+def window(size: int, like: Tensor) -> Tensor:
+    """Return p_out − p_in (size³, 3) in voxels, for the input voxels in a convolution's order."""
+    steps = size // 2 - torch.arange(size, device=like.device)
+    return torch.cartesian_prod(steps, steps, steps).to(like)
+
+
 def sample(
     volume: Tensor,
     grid: Grid,
@@ -221,7 +222,7 @@ def rotate_volume(volume: Tensor, rotation: Tensor) -> Tensor:
     """
     if (rotation - rotation.round()).abs().max() > 1e-5:
         grid = Grid.centred(volume.shape)
-        points = transform_points(rigid_motion(rotation.T), grid.points_like(rotation))
+        points = (grid.points_like(rotation)[..., None] * rotation).sum(-2)  # autocast rounds `@`
         return sample(volume, grid, points, nearest=not volume.is_floating_point())
     axes = rotation.abs().argmax(1).tolist()
     flipped = [axis for axis in range(3) if rotation[axis, axes[axis]] < 0]

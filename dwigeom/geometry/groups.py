@@ -5,9 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from dwigeom.geometry.conventions import (
-    constant,
-)
+from dwigeom.geometry.conventions import constant
 from dwigeom.geometry.motions import rotation_matrix
 
 _GOLDEN = (1 + math.sqrt(5)) / 2

@@ -10,13 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dwigeom.geometry.conventions import (
-    check_choice,
-    check_shape,
-    constant,
-    full_precision,
-    placed,
-)
+from dwigeom.geometry.conventions import check_choice, check_shape, constant, full_precision, placed
 from dwigeom.geometry.sphere import hemisphere
 
 
@@ -33,9 +27,8 @@ def supported_order(directions: int, highest: int = 8) -> int:
 
 def order_of(coefficients: Tensor) -> int:
     """Return the order of expansions (..., K)."""
-    order, count = 0, coefficients.shape[-1]
-    while len(_indices(order)) < count:
-        order += 2
+    count = coefficients.shape[-1]
+    order = supported_order(count, count)
     if len(_indices(order)) != count:
         raise ValueError(f"expected 1, 6, 15, 28, … coefficients, not {count}")
     return order
@@ -77,28 +70,23 @@ def harmonics(directions: Tensor, order: int) -> Tensor:
     indices, (x, y, z) = _indices(order), directions.unbind(-1)
     cos, sin = torch.ones_like(x), torch.zeros_like(x)  # (x + iy)^m
     basis = {}
-    diagonal = 1 / math.sqrt(4 * math.pi)
     for m in range(order + 1):
-        previous, legendre, last_factor = torch.zeros_like(z), torch.full_like(z, diagonal), 1.0
+        # Legendre's functions times √((ℓ − m)!/(ℓ + m)!), which keeps them from overflowing.
+        previous, legendre = 0, (-0.5) ** m * math.comb(2 * m, m) ** 0.5
         for ell in range(m, order + 1):
-            if ell % 2 == 0 and m == 0:
-                basis[ell, 0] = legendre
-            elif ell % 2 == 0:
-                basis[ell, m] = math.sqrt(2) * legendre * cos
-                basis[ell, -m] = math.sqrt(2) * legendre * sin
-            factor = math.sqrt((4 * (ell + 1) ** 2 - 1) / ((ell + 1) ** 2 - m**2))
-            previous, legendre = legendre, factor * (z * legendre - previous / last_factor)
-            last_factor = factor
+            if ell % 2 == 0:
+                scaled = math.sqrt((2 if m else 1) * (2 * ell + 1) / (4 * math.pi)) * legendre
+                basis[ell, -m], basis[ell, m] = scaled * sin, scaled * cos
+            ahead = (2 * ell + 1) * legendre * z - math.sqrt(ell**2 - m**2) * previous
+            previous, legendre = legendre, ahead / math.sqrt((ell + 1) ** 2 - m**2)
         cos, sin = x * cos - y * sin, x * sin + y * cos
-        diagonal *= -math.sqrt((2 * m + 3) / (2 * m + 2))
     return torch.stack([basis[index] for index in indices], -1)
 
 
 @full_precision
 def fit_matrix(directions: Tensor, order: int, smoothness: float = 0.0) -> Tensor:
     """Return the matrix (K, N) that takes samples at `directions` to coefficients."""
-    basis = harmonics(directions, order)
-    ell = harmonic_orders(order, device=directions.device).to(basis.dtype)
+    basis, ell = harmonics(directions, order), harmonic_orders(order).to(directions)
     penalty = torch.diag(math.sqrt(smoothness) * ell * (ell + 1))
     return torch.linalg.pinv(torch.cat([basis, penalty]))[:, : len(directions)]
 

@@ -9,9 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from dwigeom.geometry.conventions import (
-    full_precision,
-)
+from dwigeom.geometry.conventions import full_precision
 from dwigeom.geometry.harmonics import fit_matrix, harmonics, supported_order
 
 

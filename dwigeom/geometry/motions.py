@@ -8,9 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from dwigeom.geometry.conventions import (
-    full_precision,
-)
+from dwigeom.geometry.conventions import full_precision
 from dwigeom.geometry.sphere import length
 
 
@@ -29,7 +27,7 @@ def rotation_matrix(vector: Tensor) -> Tensor:
         >>> (quarter_turn @ torch.tensor([1.0, 0, 0])).round().abs()
         tensor([0., 1., 0.])
     """
-    eye = torch.eye(3, dtype=vector.dtype, device=vector.device)
+    eye = vector.new_ones(3).diag()
     cross = torch.linalg.cross(*torch.broadcast_tensors(eye, vector[..., None, :]))
     turns = length(vector)[..., None] / math.pi
     return eye + torch.sinc(turns) * cross + torch.sinc(turns / 2) ** 2 / 2 * cross @ cross
@@ -109,9 +107,9 @@ def rigid_motion(
         shift = shift + translation
     if centre is not None:
         shift = shift + centre - (rotation @ centre[..., None])[..., 0]
-    top = torch.cat([rotation.expand(*shift.shape, 3), shift[..., None]], -1)
-    bottom = torch.eye(4, dtype=top.dtype, device=top.device)[3:]
-    return torch.cat([top, bottom.expand(*top.shape[:-2], 1, 4)], -2)
+    motion = shift.new_zeros(*shift.shape[:-1], 4, 4)
+    motion[..., :3, :3], motion[..., :3, 3], motion[..., 3, 3] = rotation, shift, 1
+    return motion
 
 
 @full_precision

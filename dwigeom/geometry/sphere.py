@@ -5,9 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from dwigeom.geometry.conventions import (
-    full_precision,
-)
+from dwigeom.geometry.conventions import full_precision
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:

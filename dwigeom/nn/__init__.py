@@ -22,7 +22,7 @@ number, and `ManifoldFC` hands its distances straight to torch's own convolution
 
 Layers work under autocast, `torch.compile` and `torch.export`, and can be copied and pickled.
 Gradient tables, positions and statistics stay in at least single precision. Everything has second
-derivatives but the fused kernels of `ManifoldConv`, which raise an error.
+derivatives.
 """
 
 from dwigeom.nn.fields import FieldNorm, Fields, gate, pool, unpool

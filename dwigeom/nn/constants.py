@@ -1,5 +1,5 @@
 """The cache for the fixed tensors of layers, such as bases and tables of a group."""
 
-from dwigeom.geometry.conventions import constant, placed
+from dwigeom.geometry import constant, placed
 
 __all__ = ["constant", "placed"]

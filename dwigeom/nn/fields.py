@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from dwigeom.geometry.conventions import check_shape, widened
+from dwigeom.geometry import check_shape, widened
 from dwigeom.nn.layer import Layer
 
 
@@ -58,13 +58,13 @@ class Fields(NamedTuple):
         Returns:
             The mapped fields.
         """
-        # A CPU is slow along a short last axis, so each component is kept whole in memory.
-        vectors = torch.stack([function(part) for part in self.vectors.unbind(-1)])
-        return Fields(function(self.scalars), vectors.movedim(0, -1))
+        parts = [function(part) for part in self.vectors.unbind(-1)]
+        return Fields(function(self.scalars), torch.stack(parts, -1))
 
 
 def join(parts: list[Fields], dim: int) -> Fields:
     """Concatenate along an axis of space, or with `dim=-2` of channels."""
+    # A CPU is slow along a short last axis, so each component is kept whole in memory.
     vectors = torch.cat([part.vectors.movedim(-1, 0) for part in parts], dim)
     return Fields(torch.cat([part.scalars for part in parts], dim), vectors.movedim(0, -1))
 
@@ -88,21 +88,15 @@ def gate(fields: Fields) -> Fields:
         (torch.Size([1, 1, 1, 1, 4]), tensor([0.5000]))
     """
     fields.check("S", "V")
-    count = fields.vectors.shape[-3]
-    if fields.scalars.shape[-2] < count:
-        raise ValueError(f"{count} vectors need as many gates, not {fields.scalars.shape[-2]}")
-    scalars, gates = fields.scalars.split([fields.scalars.shape[-2] - count, count], -2)
-    vectors = fields.vectors.movedim(-1, 0) * gates.sigmoid()
-    return Fields(nn.functional.silu(scalars), vectors.movedim(0, -1))
+    total, count = fields.scalars.shape[-2], fields.vectors.shape[-3]
+    if total < count:
+        raise ValueError(f"{count} vectors need as many gates, not {total}")
+    scalars, gates = fields.scalars.split([total - count, count], -2)
+    return Fields(nn.functional.silu(scalars), fields.vectors * gates.sigmoid()[..., None])
 
 
 def _channel_means(x: Tensor) -> Tensor:
     return x.flatten(0, -3).mean(0).mean(-1)
-
-
-def _spread(values: Tensor, like: Tensor) -> Tensor:
-    """Repeat each channel's value for its directions, as a CPU is slow along a short axis."""
-    return values[:, None].repeat(1, like.shape[-1])
 
 
 class FieldNorm(Layer):
@@ -148,7 +142,7 @@ class FieldNorm(Layer):
 
         Args:
             scalars: (..., S, N).
-            tensors: the other channels, each (components, ..., channels, N).
+            tensors: the other channels, each (..., channels, N, components).
 
         Returns:
             Each channel's factor (S + V,), and each scalar's shift (S,).
@@ -156,9 +150,8 @@ class FieldNorm(Layer):
         mean, variance = self.mean, self.variance
         if self.training:
             mean = _channel_means(widened(scalars))
-            squares = [(scalars - _spread(mean, scalars)).square()]
-            squares += [widened(x).square().sum(0) for x in tensors]
-            variance = torch.cat([_channel_means(square) for square in squares])
+            parts = (scalars - mean[:, None])[..., None], *tensors
+            variance = torch.cat([_channel_means(widened(x).square().sum(-1)) for x in parts])
             self.mean.lerp_(mean.detach().to(self.mean), self.momentum)
             self.variance.lerp_(variance.detach().to(self.variance), self.momentum)
         scale = self.weight * (variance + 1e-5).rsqrt()
@@ -166,10 +159,13 @@ class FieldNorm(Layer):
 
     def forward(self, fields: Fields) -> Fields:
         fields.check(self.scalars, self.vectors)
-        scalars, vectors = fields.scalars, fields.vectors.movedim(-1, 0)
-        scale, shift = (_spread(x, scalars) for x in self.scale_and_shift(scalars, vectors))
-        vectors = (vectors * scale[self.scalars :]).to(vectors).movedim(0, -1)
-        return Fields(torch.addcmul(shift, scalars, scale[: self.scalars]).to(scalars), vectors)
+        scalars, vectors = fields
+        scale, shift = self.scale_and_shift(scalars, vectors)
+        of_scalars, of_vectors = scale[:, None].split([self.scalars, self.vectors])
+        return Fields(
+            torch.addcmul(shift[:, None], scalars, of_scalars).to(scalars),
+            (vectors * of_vectors[..., None]).to(vectors),
+        )
 
 
 def _along(matrix: Tensor, x: Tensor, axis: int) -> Tensor:

@@ -7,11 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dwigeom.geometry import Grid
-from dwigeom.geometry.conventions import (
-    check_shape,
-    full_precision,
-)
+from dwigeom.geometry import Grid, check_shape, full_precision
 from dwigeom.io import find_shells
 
 SIGMA = math.sqrt(1000.0)
@@ -100,9 +96,9 @@ def roughness(field: Tensor, grid: Grid) -> Tensor:
     """
     check_shape("a field", field, *grid.shape, "...")
     total = field.new_zeros(())
-    for axis, (size, spacing) in enumerate(zip(grid.shape, grid.spacing, strict=True)):
-        pairs = math.prod(grid.shape) // size * max(size - 1, 1)
-        total = total + torch.diff(field, dim=axis).square().sum() / (pairs * spacing**2)
+    for axis, spacing in enumerate(grid.spacing):
+        steps = field.diff(dim=axis)
+        total = total + steps.square().sum() / (max(math.prod(steps.shape[:3]), 1) * spacing**2)
     return total
 
 

@@ -9,10 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from dwigeom import ops
-from dwigeom.geometry import frechet_mean
-from dwigeom.geometry.conventions import (
-    check_shape,
-)
+from dwigeom.geometry import check_shape, frechet_mean
 from dwigeom.nn.layer import Layer
 
 
@@ -24,8 +21,7 @@ class ManifoldConv(Layer):
         T(w) = Σ w·Log_y x,  over the window and the input channels
         out  = Exp_y(T(weight) + Σᵣ T(leftᵣ) ⊙ T(rightᵣ))
 
-    It has no bias and needs no activation: Log and Exp are not linear. Its fused kernels have no
-    second derivative, and say so; `ops.mvc` has one with `backend="reference"`.
+    It has no bias and needs no activation: Log and Exp are not linear.
 
     Args:
         in_channels: the channels that come in.
@@ -61,12 +57,8 @@ class ManifoldConv(Layer):
         rank: int = 0,
     ) -> None:
         super().__init__()
-        self.in_channels, self.out_channels, self.kernel_size = (
-            in_channels,
-            out_channels,
-            kernel_size,
-        )
-        self.stride, self.padding, self.rank = stride, padding, rank
+        self.in_channels, self.out_channels = in_channels, out_channels
+        self.kernel_size, self.stride, self.padding, self.rank = kernel_size, stride, padding, rank
         shape = (out_channels, in_channels, kernel_size, kernel_size, kernel_size)
         size = (in_channels * kernel_size**3) ** -0.5
         self.weight = nn.Parameter(size * torch.randn(shape))

@@ -10,10 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dwigeom.geometry import rotation_matrix
-from dwigeom.geometry.conventions import constant, placed
+from dwigeom.geometry import constant, placed, rotation_matrix
 from dwigeom.nn.layer import Layer
-from dwigeom.nn.tensor_field.basis import wigner
+from dwigeom.nn.tensor_field.basis import angular, wigner
 
 
 def _rotations(*angles: np.ndarray) -> Tensor:
@@ -46,13 +45,14 @@ def sphere_points(bandwidth: int) -> Tensor:
 
 
 @constant
-def _sphere_basis(bandwidth: int) -> tuple[Tensor, list[Tensor], list[Tensor]]:
-    """Return the Fourier transform, and for each even order its values at the taps and the grid."""
+def _sphere_basis(bandwidth: int) -> tuple[Tensor, Tensor]:
+    """Return the Fourier transform, and the even harmonics at the taps of each rotation."""
     (rotations, weights), turns = _grid(bandwidth), 2 * bandwidth
-    taps, grid = (wigner(bandwidth, where)[::2] for where in (_taps()[::8], rotations))
-    # The middle column of a Wigner matrix is the harmonics at the place where the pole goes.
-    analysis = torch.cat([len(d[0]) * d[::turns, :, len(d[0]) // 2] for d in grid], 1)
-    return turns * weights[::turns, None] * analysis, [d[..., len(d[0]) // 2] for d in taps], grid
+    at_points, at_taps = (
+        torch.cat([angular(order, points) for order in range(0, bandwidth, 2)], -1)
+        for points in (sphere_points(bandwidth), _taps()[::8, :, 1] @ rotations.mT)
+    )
+    return turns * weights[::turns, None] * at_points, at_taps
 
 
 @constant
@@ -80,15 +80,9 @@ class SphereConv(_Convolution):
         self.bandwidth = bandwidth
 
     def forward(self, x: Tensor) -> Tensor:
-        analysis, taps, grid = _sphere_basis(self.bandwidth)
-        turned = [
-            torch.einsum("gmn,oin->imog", placed(d, x), self.weight @ placed(y, x))
-            for d, y in zip(grid, taps, strict=True)
-        ]
-        spectrum = x @ placed(analysis, x)
-        return (
-            torch.einsum("...im,imog->...og", spectrum, torch.cat(turned, 1)) + self.bias[:, None]
-        )
+        analysis, taps = (placed(table, x) for table in _sphere_basis(self.bandwidth))
+        turned = torch.einsum("oit,gtm->imog", self.weight, taps)
+        return torch.einsum("...im,imog->...og", x @ analysis, turned) + self.bias[:, None]
 
 
 class RotationConv(_Convolution):

@@ -1,6 +1,7 @@
 """3-D U-Nets: a strided one for registration, and one of any blocks for segmentation."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from itertools import pairwise
 from typing import Any
 
@@ -27,7 +28,7 @@ class _FastConvolution(torch.autograd.Function):
     ) -> Tensor:
         context.save_for_backward(x, kernel)
         context.steps = steps  # the stride and the padding
-        return nn.functional.conv3d(x.to_mkldnn(), kernel, bias, *steps).to_dense()
+        return torch.conv3d(x.to_mkldnn(), kernel, bias, *steps).to_dense()
 
     @staticmethod
     def backward(context: Any, slope: Tensor) -> tuple[Tensor | None, ...]:
@@ -61,7 +62,7 @@ def convolve(x: Tensor, kernel: Tensor, padding: int = 0, groups: int = 1) -> Te
     if is_small and kernel.shape[-1] > 1 and _has_fast_kernel(x):
         return _FastConvolution.apply(x.contiguous(), kernel, None, [1], [padding])
     x, kernel = (t.contiguous(memory_format=torch.channels_last_3d) for t in (x, kernel))
-    return nn.functional.conv3d(x, kernel, padding=padding, groups=groups)
+    return torch.conv3d(x, kernel, padding=padding, groups=groups)
 
 
 def _block(in_channels: int, out_channels: int, stride: int = 1) -> nn.Sequential:
@@ -99,21 +100,15 @@ class UNet(nn.Module):
         nn.init.normal_(self.head.weight, std=1e-4)
 
     def forward(self, x: Tensor) -> Tensor:
-        if not (self.mixed and self.training):
-            return self.head(self._levels(x))
-        with torch.autocast(x.device.type, torch.bfloat16):
-            features = self._levels(x)
-        return self.head(features.to(x.dtype))
-
-    def _levels(self, x: Tensor) -> Tensor:
-        skips = []
-        for level in self.down:
-            skips.append(x := level(x))
-        for level, skip in zip(self.up, reversed(skips[:-1]), strict=True):
-            i, j, k = skip.shape[2:]
-            doubled = nn.functional.interpolate(x, scale_factor=2)[..., :i, :j, :k]
-            x = level(torch.cat([doubled, skip], 1))
-        return x
+        skips, is_mixed = [], self.mixed and self.training
+        with torch.autocast(x.device.type, torch.bfloat16) if is_mixed else nullcontext():
+            for level in self.down:
+                skips.append(x := level(x))
+            for level, skip in zip(self.up, reversed(skips[:-1]), strict=True):
+                i, j, k = skip.shape[2:]
+                doubled = nn.functional.interpolate(x, scale_factor=2)[..., :i, :j, :k]
+                x = level(torch.cat([doubled, skip], 1))
+        return self.head(x.to(self.head.weight))
 
 
 class PlainBlock(Layer):

@@ -7,10 +7,7 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
-from dwigeom.geometry import Grid, sample
-from dwigeom.geometry.conventions import (
-    full_precision,
-)
+from dwigeom.geometry import Grid, full_precision, sample
 from dwigeom.warp.deformation import Deformation
 
 _CLOSE, _LOST = 0.01, 0.1  # misses in mm: of a point that is found, and of one that is given up

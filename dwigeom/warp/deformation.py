@@ -9,22 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dwigeom.geometry import Grid, sample, transform_points
-from dwigeom.geometry.conventions import (
-    check_shape,
-    full_precision,
-    widened,
-)
+from dwigeom.geometry import Grid, check_shape, full_precision, sample, transform_points, widened
 from dwigeom.io import load_deformation, save_deformation
 from dwigeom.io.atomic import PathLike
-
-
-def _two_steps(values: Tensor, axis: int) -> Tensor:
-    if (size := values.shape[axis]) == 1:
-        return torch.zeros_like(values)
-    steps = values.diff(dim=axis)
-    steps = torch.cat([steps.narrow(axis, 0, 1), steps, steps.narrow(axis, -1, 1)], axis)
-    return steps.narrow(axis, 0, size) + steps.narrow(axis, 1, size)
 
 
 @full_precision
@@ -41,11 +28,12 @@ def gradient(field: Tensor, grid: Grid) -> Tensor:
         Slopes (X, Y, Z, ..., 3), per mm.
     """
     check_shape("a field", field, *grid.shape, "...")
-    values = field.reshape(*grid.shape, -1).movedim(-1, 0).contiguous()
-    slopes = torch.stack([_two_steps(values, axis) for axis in (1, 2, 3)])
-    to_world = torch.as_tensor(np.linalg.inv(grid.affine)[:3, :3].T / 2).to(field)
-    result = torch.tensordot(to_world, slopes, 1).permute(2, 3, 4, 1, 0)
-    return result.reshape(*field.shape, 3)
+    slopes = [
+        torch.gradient(field, dim=axis)[0] if size > 1 else torch.zeros_like(field)
+        for axis, size in enumerate(grid.shape)
+    ]
+    to_world = torch.as_tensor(np.linalg.inv(grid.affine)[:3, :3].T).to(field)
+    return torch.tensordot(to_world, torch.stack(slopes), 1).movedim(0, -1)
 
 
 def determinant(matrices: Tensor) -> Tensor:

@@ -4,10 +4,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dwigeom.geometry import harmonic_orders, harmonics, hemisphere
-from dwigeom.geometry.conventions import check_shape, constant, full_precision, placed
-from dwigeom.geometry.harmonics import order_of
-from dwigeom.warp.recompute import at_a_time, recompute
+from dwigeom.geometry import (
+    at_a_time,
+    check_shape,
+    constant,
+    full_precision,
+    harmonic_orders,
+    harmonics,
+    hemisphere,
+    order_of,
+    placed,
+    recompute,
+)
 
 _CHUNK = 2**23  # harmonics at a time; more are done in turn, and again for the gradient
 

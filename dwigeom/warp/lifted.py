@@ -11,12 +11,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from dwigeom.geometry import Grid, harmonics, polar_rotation, sample, transform_points
-from dwigeom.geometry.conventions import (
+from dwigeom.geometry import (
+    Grid,
+    fit_matrix,
     full_precision,
+    harmonics,
+    polar_rotation,
+    sample,
+    stable_order,
+    transform_points,
 )
-from dwigeom.geometry.harmonics import fit_matrix
-from dwigeom.geometry.interpolation import stable_order
 from dwigeom.io import Scan
 from dwigeom.io.gradients import spans_tensors
 from dwigeom.warp.deformation import Deformation

@@ -13,17 +13,25 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from dwigeom.geometry import Grid, angular_weights, exp, harmonics, hemisphere, log, sample
-from dwigeom.geometry.conventions import (
+from dwigeom.geometry import (
+    Grid,
+    angular_weights,
+    at_a_time,
     check_shape,
     constant,
+    exp,
+    fit_matrix,
     full_precision,
+    harmonic_orders,
+    harmonics,
+    hemisphere,
+    log,
     placed,
+    recompute,
+    sample,
 )
-from dwigeom.geometry.harmonics import fit_matrix
 from dwigeom.warp.deformation import Deformation
 from dwigeom.warp.lifted import Carry
-from dwigeom.warp.recompute import at_a_time, recompute
 
 Weights = Callable[[Tensor, Tensor], Tensor]
 _SLAB = 2**23  # values interpolated at a time; beyond it, the backward pass reads them again
@@ -86,19 +94,17 @@ def _as_field(shift: Tensor, start: Tensor, end: Tensor) -> Tensor:
 
 @constant
 def _probes(order: int) -> Tensor:
-    if order < 0 or order % 2:
-        raise ValueError(f"the harmonic order must be even and not negative, not {order}")
-    return hemisphere((order + 1) * (order + 2) // 2, dtype=torch.float64).T
+    return hemisphere(len(harmonic_orders(order)), dtype=torch.float64).T
 
 
-def _powers(order: int, directions: Tensor) -> Tensor:
+def _powers(directions: Tensor, order: int) -> Tensor:
     """Return a basis (..., K) for the harmonics up to `order`, in far fewer operations."""
     return (directions @ placed(_probes(order), directions)).square() ** (order // 2)
 
 
-def _fit_powers(order: int, table: Tensor) -> Tensor:
+def _fit_powers(table: Tensor, order: int) -> Tensor:
     """Least squares by the normal equations: `pinv` would wait for a GPU, to check its result."""
-    basis = _powers(order, table.double())
+    basis = _powers(table.double(), order)
     ridge = 1e-14 * basis.new_ones(basis.shape[1]).diag()
     return torch.linalg.solve_ex(basis.T @ basis + ridge, basis.T).result.to(table)
 
@@ -107,13 +113,13 @@ def _sampler(
     grid: Grid, table: Tensor, weights: Weights, order: int | None
 ) -> Callable[..., Tensor]:
     """Return what reads an antipodally symmetric field (X, Y, Z, N, C) at (points, directions)."""
-    fit = None if order is None else _fit_powers(order, table)
+    fit = None if order is None else _fit_powers(table, order)
     # `weights` may hold parameters, which only torch's own checkpoint would give their gradients.
-    again = partial(checkpoint, use_reentrant=False) if fit is None else recompute
+    again = partial(checkpoint, use_reentrant=False) if order is None else recompute
 
     @full_precision
     def read(field: Tensor, points: Tensor, directions: Tensor) -> Tensor:
-        shares = weights(directions, table) if order is None else _powers(order, directions)
+        shares = weights(directions, table) if order is None else _powers(directions, order)
         # Points last, as `sample` lays them out in memory.
         values = sample(field, grid, points, outside="border").movedim((-2, -1), (0, 1))
         return (values * shares.movedim(-1, 0).contiguous()[:, None]).sum(0).movedim(0, -1)

@@ -6,12 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dwigeom.geometry import Grid, harmonics, polar_rotation, rotate_harmonics, sample
-from dwigeom.geometry.conventions import (
+from dwigeom.geometry import (
+    Grid,
+    fit_matrix,
     full_precision,
+    harmonics,
+    polar_rotation,
+    rotate_harmonics,
+    sample,
+    stable_order,
 )
-from dwigeom.geometry.harmonics import fit_matrix
-from dwigeom.geometry.interpolation import stable_order
 from dwigeom.io import InputError, Scan
 from dwigeom.io.gradients import spans_tensors
 from dwigeom.signal import smooth
@@ -83,9 +87,8 @@ def resample_scan(
         bvecs, turn = bvecs @ overall.numpy(force=True), (overall, jacobian)
     data, mask = pull_signal(scan, deformation.positions, turn, widths), None
     if scan.mask is not None:
-        share = resample(data.new_tensor(scan.mask.copy()), grid, deformation)
-        mask = (share > 0.5).numpy(force=True)
-    mask = mask if mask is not None and mask.any() else None
+        covered = resample(data.new_tensor(scan.brain), grid, deformation) > 0.5
+        mask = covered.numpy(force=True) if covered.any() else None
     affine = deformation.grid.affine
     return replace(scan, data=data.numpy(force=True), affine=affine, bvecs=bvecs, mask=mask)
 
@@ -114,19 +117,16 @@ def pull_signal(
         volumes = smooth(volumes, grid, blur) if blur.any() else volumes
         signal[first : first + 8] = sample(volumes, grid, points, outside="border").T
     if turn:
-        overall, jacobian = turn
-        bvecs = scan.bvecs @ overall.numpy(force=True)
-        _turn_signal(signal, scan, bvecs, overall.T.to(jacobian), jacobian[inside])
+        _turn_signal(signal, scan, turn[0], turn[1][inside])
     places = inside.flatten().nonzero()[:, 0]
     for volume, values in zip(data.flatten(1), signal, strict=True):
         volume.copy_(torch.zeros_like(volume).index_copy_(0, places, values))
     return data.movedim(0, -1)
 
 
-def _turn_signal(
-    signal: Tensor, scan: Scan, bvecs: np.ndarray, undo: Tensor, jacobian: Tensor
-) -> None:
-    """Turn `signal` (N, P) in place by what remains of each Jacobian after the rotation `undo`."""
+def _turn_signal(signal: Tensor, scan: Scan, overall: Tensor, jacobian: Tensor) -> None:
+    """Turn `signal` (N, P) in place by what remains of each Jacobian after the table's rotation."""
+    bvecs = scan.bvecs @ overall.numpy(force=True)
     fits, rest = [], scan.usable & (scan.bvals > 0)
     for shell in scan.shells:
         if spans_tensors(bvecs[shell.volumes]) and np.ptp(scan.bvals[shell.volumes]) < shell.b / 4:
@@ -139,9 +139,9 @@ def _turn_signal(
     if rest.any():
         others = torch.tensor(np.flatnonzero(rest), device=signal.device)
         to_tensor, from_tensor = map(signal.new_tensor, _tensor_fit(scan, bvecs))
-    eye = torch.eye(3, dtype=signal.dtype, device=signal.device)
+    eye = signal.new_ones(3).diag()
     for values, local in zip(signal.split(_CHUNK, 1), jacobian.split(_CHUNK), strict=True):
-        rotation = polar_rotation(undo @ local, steps=4)
+        rotation = polar_rotation(overall.T.to(local) @ local, steps=4)
         rotation = rotation.where(rotation.sum((1, 2), keepdim=True).isfinite(), eye)
         if rest.any():
             logs = values.maximum(0.01 * values.amax(0)).clamp_min(1e-30).log()

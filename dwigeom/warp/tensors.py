@@ -4,9 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dwigeom.geometry.conventions import (
-    full_precision,
-)
+from dwigeom.geometry import full_precision
 from dwigeom.signal.tensors import eigensystem
 
 

@@ -5,10 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from dwigeom.geometry import Grid, sample
-from dwigeom.geometry.conventions import (
-    full_precision,
-)
+from dwigeom.geometry import Grid, full_precision, sample
 from dwigeom.signal.smoothing import apply_filters, axis_filters
 from dwigeom.warp.deformation import Deformation, exponential
 

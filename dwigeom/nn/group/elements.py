@@ -11,10 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from dwigeom import geometry
-from dwigeom.geometry.conventions import (
-    check_choice,
-    constant,
-)
+from dwigeom.geometry import check_choice, constant
 
 Group = Literal["icosahedral", "cube"]
 _RADIUS = {"icosahedral": 0.6, "cube": 0.85}  # radians: just over half way to the next vertex

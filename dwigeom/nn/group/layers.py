@@ -7,13 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from dwigeom import geometry
-from dwigeom.geometry.conventions import (
-    check_choice,
-    check_shape,
-    constant,
-    placed,
-    widened,
-)
+from dwigeom.geometry import check_choice, check_shape, constant, placed, widened, window
 from dwigeom.nn.group.elements import Group, layout
 from dwigeom.nn.layer import Layer
 
@@ -35,11 +29,11 @@ class _GroupLayer(Layer):
         self.bias = nn.Parameter(torch.full([self.out_channels], 0.1))
 
 
+@torch.no_grad()
 def start_near_the_middle(weight: Tensor) -> None:
     """Draw 3³ kernels that mostly read their middle voxel, so that a network starts out sharp."""
-    with torch.no_grad():
-        weight.normal_(std=math.sqrt(2 / weight.shape[1]) / 30)
-        weight[..., 1, 1, 1] *= 30
+    weight.normal_(std=math.sqrt(2 / weight.shape[1]) / 30)
+    weight[..., 1, 1, 1] *= 30
 
 
 class WatsonSampling(Layer):
@@ -80,13 +74,6 @@ class WatsonSampling(Layer):
         return signal @ weights.T.to(signal)
 
 
-@constant
-def _turned_taps(turns: int) -> Tensor:
-    """Return the order of a star's taps in each turn: the middle stays, and the rays go round."""
-    rays = torch.arange(1, 1 + 2 * turns)
-    return nn.functional.pad(torch.stack([rays.roll(2 * k) for k in range(turns)]), (1, 0))
-
-
 class Lift(_GroupLayer):
     """Lift a signal from the sphere to the group, by matching a kernel against it in every pose.
 
@@ -121,7 +108,9 @@ class Lift(_GroupLayer):
         Returns:
             (F, out_channels, in_channels, 1 + 2F).
         """
-        return self.weight[..., placed(_turned_taps(self._turns), self.weight)].movedim(2, 0)
+        middle, rays = self.weight.tensor_split([1], -1)
+        turned = [torch.cat([middle, rays.roll(2 * k, -1)], -1) for k in range(self._turns)]
+        return torch.stack(turned)
 
     def forward(self, samples: Tensor) -> Tensor:
         check_shape(
@@ -195,7 +184,7 @@ def _resampling(group: Group, kernels: Kernels) -> Tensor:
     """Return the matrices (V·F, 27, 27) that turn a 3³ kernel trilinearly: K′(Δ) = K(R⁻¹Δ)."""
     rotations = layout(group).rotations
     chosen = {"all": rotations, "vertex": rotations[:, :1], "none": rotations[:1, :1]}[kernels]
-    offsets = geometry.Grid.centred((3, 3, 3)).points(dtype=rotations.dtype).view(27, 3)
+    offsets = window(3, rotations)
     turned = offsets @ chosen.expand_as(rotations).flatten(0, 1)
     return (1 - (turned[:, :, None] - offsets).abs()).relu().prod(-1)
 
@@ -251,9 +240,7 @@ class RotatedConv(_GroupLayer):
         given = (1, 1) if x.shape[4:6] == (1, 1) else sizes
         check_shape("features", x, *"BXYZ", *given, self.in_channels)
         kernel, bias = self.kernel().flatten(0, 2), self.bias.repeat(math.prod(sizes))
-        out = nn.functional.conv3d(
-            x.flatten(4).movedim(4, 1), kernel, bias, groups=math.prod(given)
-        )
+        out = torch.conv3d(x.flatten(4).movedim(4, 1), kernel, bias, groups=math.prod(given))
         return out.movedim(1, 4).unflatten(4, (*sizes, -1))
 
 

@@ -7,10 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from dwigeom.geometry import log, transport
-from dwigeom.geometry.conventions import (
-    full_precision,
-)
+from dwigeom.geometry import full_precision, log, transport
 from dwigeom.nn.fields import Fields, gate
 from dwigeom.nn.layer import Layer
 from dwigeom.nn.steerable import factored
@@ -71,17 +68,15 @@ class SteerableConv(Layer):
             parameter.requires_grad_(parameter.numel() > 0)
 
     @full_precision
-    def _radial(self, squares: Tensor, window: Tensor | float = 1.0) -> list[Tensor]:
-        """Return a to e, each (..., out, in), at squared lengths (...), times a window."""
+    def _radial(self, squares: Tensor, weights: Tensor | float = 1.0) -> list[Tensor]:
+        """Return a to e, each (..., out, in), at squared lengths (...), times `weights`."""
         squares = squares[..., None]
         # The ceiling keeps clear of denormal floats, on which a CPU is many times slower.
         hidden = (-(self.sharpness * (squares - self.centres)).square().clamp_max(20)).exp()
         damping = (1 + squares).rsqrt()  # the outer rings have more voxels, and v is longer there
-        entries = self._gain * window * damping * hidden @ self.weight.to(hidden)
-        parts = entries.split([math.prod(shape) for shape in self._shapes], -1)
-        a, b, c, d, e = (
-            part.unflatten(-1, shape) for part, shape in zip(parts, self._shapes, strict=True)
-        )
+        entries = self._gain * weights * damping * hidden @ self.weight.to(hidden)
+        parts = zip(entries.split([*map(math.prod, self._shapes)], -1), self._shapes, strict=True)
+        a, b, c, d, e = (part.unflatten(-1, shape) for part, shape in parts)
         return [a, b, c, d, e * damping[..., None]]
 
     def kernel(self, offsets: Tensor) -> Tensor:
@@ -95,25 +90,23 @@ class SteerableConv(Layer):
             K(v), (..., S′ + D·V′, S + D·V): scalars first, then vectors.
         """
         a, b, c, d, e = self._radial(offsets.square().sum(-1))
-        eye = torch.eye(offsets.shape[-1], dtype=offsets.dtype, device=offsets.device)
+        eye = offsets.new_ones(offsets.shape[-1]).diag()
         to_vector = torch.einsum("...os,...i->...ois", b, offsets).flatten(-3, -2)
         to_scalar = torch.einsum("...ov,...j->...ovj", c, offsets).flatten(-2)
         between = torch.einsum("...ov,ij->...oivj", d, eye)
         between = between + torch.einsum("...ov,...i,...j->...oivj", e, offsets, offsets)
         return factored.blocks([[a, to_scalar], [to_vector, between.flatten(-2).flatten(-3, -2)]])
 
-    def _coupled_kernel(self, step: Tensor, g: Tensor) -> Tensor:
-        """Return the extra kernel, which joins each direction to itself, laid out as `kernel`."""
-        (a, c), (b, d) = (
-            [part.contiguous() for part in weight.tensor_split([self.in_types[0]], 1)]
-            for weight in (self.coupling[0], self.coupling[1])
-        )
-        dot, fibre = step @ g, torch.cat([g, 0 * g])[None]
-        across = torch.eye(3, dtype=g.dtype, device=g.device) - g.outer(g)
-        turn = nn.functional.pad(across, (0, 3, 3, 0))  # from R³ into the sphere's tangent
-        between = ~step.any() * d.kron(fibre.T @ fibre) + dot * self.coupling[2].kron(turn)
-        rows = [[dot**2 * a, dot * c.kron(fibre)], [dot * b.kron(fibre.view(6, 1)), between]]
-        return self._gain * 4 ** -(step @ step) * factored.blocks(rows)
+    def _coupled_terms(self, sources: Tensor, step: Tensor, g: Tensor) -> Tensor:
+        """Return what the features (..., S + 6V) at an offset add in their own direction g."""
+        to_scalars, to_along, to_turn = self.coupling
+        count, dot = self.in_types[0], step @ g
+        scalars, u = sources[..., :count], sources[..., count:].unflatten(-1, (-1, 6))[..., :3]
+        forward = torch.cat([dot * scalars, ~step.any() * u @ g], -1) @ to_along.T
+        across = dot * to_turn @ (u - u @ g.outer(g))
+        vectors = torch.cat([forward[..., None] * g, across], -1).flatten(-2)
+        scalars = dot * torch.cat([dot * scalars, u @ g], -1) @ to_scalars.T
+        return self._gain * 4 ** -(step @ step) * torch.cat([scalars, vectors], -1)
 
     def reference(self, fields: Fields, directions: Tensor) -> Fields:
         """Compute the same as a call, literally: gather each neighbour, transport it, multiply.
@@ -136,13 +129,13 @@ class SteerableConv(Layer):
             sources = torch.cat([fields.scalars.mT, vectors.transpose(-3, -2).flatten(-2)], -1)
             padded, total = nn.functional.pad(sources, (0, 0) * 2 + (1, 1) * 3), g.new_zeros(())
             for i, j, k in itertools.product(range(3), repeat=3):
-                window = padded[..., i : i + x, j : j + y, k : k + z, :, :]
+                shifted = padded[..., i : i + x, j : j + y, k : k + z, :, :]
                 step = g.new_tensor([i, j, k]) - 1
                 v = torch.cat([step.expand_as(near), RADIAN * log(g, near)], -1)
                 kernel = weights[n, :, None, None] * self.kernel(v)
-                total = total + torch.einsum("...mi,moi->...o", window, kernel)
+                total = total + torch.einsum("...mi,moi->...o", shifted, kernel)
                 if self.coupled:
-                    total = total + window[..., n, :] @ self._coupled_kernel(step, g).T
+                    total = total + self._coupled_terms(shifted[..., n, :], step, g)
             results.append(total)
 
         s_out, v_out = self.out_types
@@ -170,11 +163,10 @@ class SteerableConv(Layer):
         table = directions if isinstance(directions, Table) else factored.table_of(directions)
         fields.check(*self.in_types, len(table.directions))
         matrices = factored.matrices(self._radial(table.squares, table.weights[..., None]), table)
-        bias = self.bias[:, None].repeat(1, len(table.directions))
         coupling = [self._gain * weight for weight in self.coupling]
-        plan = [table.directions, table.frames, *matrices, bias, *coupling]
+        plan = [table.directions, table.frames, *matrices, self.bias[:, None], *coupling]
         dtype = torch.bfloat16 if self.mixed and self.training else fields.scalars.dtype
-        out = factored.convolve(fields, plan, then is gate, dtype)
-        out = Fields(*(x.to(fields.scalars.dtype) for x in out))
+        parts = factored.convolve(fields, plan, then is gate, dtype)
+        out = Fields(*(x.to(fields.scalars) for x in parts))
         # Only the gate goes slab by slab: another function may hold weights, or look around.
         return out if then is None or then is gate else then(out)

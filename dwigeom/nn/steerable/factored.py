@@ -12,14 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dwigeom.geometry import log, transport
-from dwigeom.geometry.conventions import (
-    check_shape,
-    full_precision,
-)
+from dwigeom.geometry import at_a_time, check_shape, full_precision, log, recompute, transport
 from dwigeom.nn.fields import Fields, gate, join
-from dwigeom.nn.steerable.moments import along, cut, of_scalar, of_vector, take
-from dwigeom.warp.recompute import at_a_time, recompute
+from dwigeom.nn.steerable.moments import along, of_scalar, of_vector, take
 
 RADIAN = 2.0  # voxels: the scale that makes one length of an offset in position and in direction
 _SLAB = 2**24  # numbers in the moment sums of one slab; a larger volume is done in several
@@ -53,7 +48,7 @@ def blocks(rows: list[list[Tensor]]) -> Tensor:
 @full_precision
 def table_of(directions: Tensor) -> Table:
     check_shape("directions", directions, "N", 3)
-    eye = torch.eye(3, dtype=directions.dtype, device=directions.device)
+    eye = directions.new_ones(3).diag()
     first = torch.linalg.cross(directions, eye[directions.abs().argmin(1)])
     first = torch.nn.functional.normalize(first, dim=1)
     frames = torch.stack([first, torch.linalg.cross(directions, first)], 1)
@@ -73,13 +68,10 @@ def matrices(radial: list[Tensor], table: Table) -> list[Tensor]:
     """
     a, b, c, d, e = radial
     t, seen, turn = table.offset, table.seen, table.turn
+    ones = t.new_ones(1, 1, 1, 1)
 
-    def block(values: Tensor, tensor: Tensor | None = None) -> Tensor:
-        """(r, n, m, o, i) times (n, m, a, b) gives (r, b·i·m, a·o·n)."""
-        values = values.permute(0, 4, 2, 3, 1)[:, None, :, :, None]
-        if tensor is not None:
-            values = values * tensor.permute(3, 1, 2, 0)[:, None, :, :, None]
-        return values.flatten(4).flatten(1, 3)
+    def block(values: Tensor, tensor: Tensor = ones) -> Tensor:
+        return torch.einsum("rnmoi,nmab->rbimaon", values, tensor).flatten(4).flatten(1, 3)
 
     plain = [
         blocks([[block(a), block(b, t)], [block(c, seen), block(d, turn) + block(e, t * seen)]]),
@@ -91,31 +83,27 @@ def matrices(radial: list[Tensor], table: Table) -> list[Tensor]:
 
 def _mix(matrix: Tensor, parts: Tensor) -> Tensor:
     """Apply each direction's `matrix` (N, J, K) to fields (K, ..., C, N)."""
-    # A CPU is slow along a short last axis, so the matrix is written out for each channel.
-    weights = matrix.permute(1, 2, 0)[:, :, None, None].repeat(1, 1, 1, parts.shape[-2], 1)
-    return (weights * parts.flatten(1, -3)).sum(1).unflatten(1, parts.shape[1:-2])
+    return torch.einsum("njk,k...n->j...n", matrix, parts)
 
 
-def _multiply(parts: list[Tensor], matrix: Tensor) -> Tensor:
-    """Mix the channels and directions of fields (..., C, N)."""
-    count = parts[0].shape[-1]
-    out = torch.cat(parts, -2).flatten(-2) @ matrix
-    return out.unflatten(-1, (matrix.shape[1] // count, count))
+def _multiply(parts: list[Tensor], matrix: Tensor, keep: slice) -> Tensor:
+    """Mix the channels and directions of fields (..., X, Y, Z, C, N), in some planes along X."""
+    fields = torch.cat([x[..., keep, :, :, :, :] for x in parts], -2)
+    return (fields.flatten(-2) @ matrix).unflatten(-1, (-1, fields.shape[-1]))
 
 
 def _coupled(
     scalars: Tensor, u: Tensor, g: Tensor, keep: slice, *weights: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return what the terms in ⟨Δ, g⟩ add to the scalars, and to the vectors' six components."""
-    row, column = g[:, None], g[..., None]
-    eye = torch.eye(len(g), dtype=g.dtype, device=g.device)
+    row, column, eye = g[:, None], g[..., None], g.new_ones(len(g)).diag()
     to_scalars, to_along, to_turn = (weight.kron(eye).T for weight in weights)
-    slope = torch.stack([along(x, g, keep, 1) for x in u]) if u.numel() else cut(u, keep)
+    slope = along(u, g, 1)
     stretch = _mix(row, slope)
-    forward = _multiply([along(scalars, g, keep, 1), *_mix(row, cut(u, keep))], to_along)
-    across = slope - _mix(column, stretch)  # the part at right angles to g
-    vectors = [*_mix(column, forward[None]), *(_multiply([x], to_turn) for x in across)]
-    return _multiply([along(scalars, g, keep, 2), *stretch], to_scalars), torch.stack(vectors)
+    forward = _multiply([along(scalars, g, 1), *_mix(row, u)], to_along, keep)
+    across = _multiply([slope - _mix(column, stretch)], to_turn, keep)  # at right angles to g
+    vectors = torch.cat([_mix(column, forward[None]), across])
+    return _multiply([along(scalars, g, 2), *stretch], to_scalars, keep), vectors
 
 
 def _slab(
@@ -126,20 +114,17 @@ def _slab(
     spatial, tangent = vectors.movedim(-1, 0).split(3)
 
     # The plain channels are those that R³ sees as scalars: the scalars, and tangents in frames.
-    plain, own = scalars, []
-    if spatial.numel():
-        plain = torch.cat([plain, *_mix(frames, tangent)], -2)
-        own = take(of_vector, spatial.unbind(), keep)
-    moments = take(of_scalar, [plain], keep)
+    moments = take(of_scalar, torch.cat([scalars, *_mix(frames, tangent)], -2))
+    own = take(of_vector, *spatial) if spatial.numel() else []
 
     # A spatial output reads b·v of the plain channels, and d·I + e·vvᵀ of the spatial ones.
     spatial_out = [
-        _multiply(moments[4 + 3 * axis :][:3] + own[3 + 7 * axis :][:7], to_spatial)
+        _multiply(moments[4 + 3 * axis :][:3] + own[3 + 7 * axis :][:7], to_spatial, keep)
         for axis in range(3)
     ]
 
     # A plain output reads the plain channels ring by ring, and ⟨Δ, ·⟩ of the spatial ones.
-    plain_out, count = _multiply(moments[:4] + own[:3], to_plain), spatial_out[0].shape[-2]
+    plain_out, count = _multiply(moments[:4] + own[:3], to_plain, keep), spatial_out[0].shape[-2]
     scalars_out, in_frames = plain_out.split([len(bias), 2 * count], -2)
     scalars_out = scalars_out + bias
     tangent_out = _mix(frames.mT, in_frames.unflatten(-2, (2, count)).movedim(-3, 0))
@@ -167,10 +152,8 @@ def convolve(fields: Fields, plan: list[Tensor], gated: bool, dtype: torch.dtype
     slabs = []
     for start in range(0, size, thickness):
         low = max(start - 1, 0)
-        planes, keep = (
-            slice(low, start + thickness + 1),
-            slice(start - low, start - low + thickness),
-        )
-        part = cut(scalars, planes), vectors[..., planes, :, :, :, :, :]
+        planes = slice(low, start + thickness + 1)
+        keep = slice(start - low, start - low + thickness)
+        part = scalars[..., planes, :, :, :, :], vectors[..., planes, :, :, :, :, :]
         slabs.append(Fields(*recompute(partial(_slab, keep, gated), *part, *plan)))
     return join(slabs, -5)

@@ -11,12 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dwigeom.geometry.conventions import (
-    constant,
-    full_precision,
-    placed,
-    widened,
-)
+from dwigeom.geometry import constant, full_precision, placed, widened, window
 
 
 class Path(NamedTuple):
@@ -44,15 +39,9 @@ def paths(out: int, into: int, size: int, with_q: bool) -> list[Path]:
     ]
 
 
-def window(size: int, like: Tensor) -> Tensor:
-    """Return p_out − p_in (size³, 3) in voxels, for the input voxels in a convolution's order."""
-    steps = size // 2 - torch.arange(size, dtype=like.dtype, device=like.device)
-    return torch.cartesian_prod(steps, steps, steps)
-
-
 def bumps(size: int, like: Tensor) -> Tensor:
     """Return cos² bumps (size³, K) about 0, 1, 2, … voxels from the middle, of unit length."""
-    centres = torch.arange(bump_count(size), dtype=like.dtype, device=like.device)
+    centres = torch.arange(bump_count(size), device=like.device)
     gaps = window(size, like).norm(dim=1, keepdim=True) - centres
     values = (math.pi / 2 * gaps).cos().square() * (gaps.abs() < 1)
     return values / values.norm(dim=0)
@@ -71,9 +60,8 @@ def gaussians(q: Tensor, radii: Sequence[float]) -> Tensor:
 def shell_means(q: Tensor, radii: Sequence[float]) -> Tensor:
     """Return those Gaussians, scaled so that a sum over q is a mean in each shell of any table."""
     values = gaussians(q, radii)
-    in_shell = values.argmax(1, keepdim=True) == torch.arange(len(radii), device=q.device)
-    shell_sizes = in_shell.sum(0)
-    return values / (in_shell * shell_sizes).sum(1, keepdim=True)
+    shells = values.argmax(1)
+    return values / (shells[:, None] == shells).sum(1, keepdim=True)
 
 
 def differences(a: Tensor, b: Tensor) -> Tensor:
@@ -95,9 +83,7 @@ def angular(order: int, offsets: Tensor) -> Tensor:
 
 @constant
 def _coupling(out: int, first: int, second: int) -> Tensor:
-    with warnings.catch_warnings(
-        action="ignore"
-    ):  # e3nn uses parts of torch that are on their way out
+    with warnings.catch_warnings(action="ignore"):  # e3nn uses deprecated parts of torch
         from e3nn import o3  # only here, as it takes seconds
 
     return math.sqrt(2 * out + 1) * o3.wigner_3j(out, first, second, dtype=torch.float64)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import nn
 
-from dwigeom.nn.tensor_field.layers import PConv, TensorGate
+from dwigeom.nn.tensor_field.layers import PConv, TensorGate, sizes
 
 
 @torch.no_grad()
@@ -14,11 +14,9 @@ def _balance(layer: PConv, gain: float) -> None:
     kernel = layer.kernel().flatten(2)
     # These kernels are smooth, and so is a brain, so their taps often add up in step.
     power = (kernel.square().sum((1, 2)) + kernel.sum(2).square().sum(1)) / 2
-    sizes = [count * (2 * order + 1) for order, count in enumerate(layer.out_types)]
-    for order, own in enumerate(power.split(sizes)):
-        for key, weight in layer.weights.items():
-            if key.startswith(f"{order}_"):
-                weight *= (gain / own.mean()).sqrt()
+    by_order = power.split(sizes(layer.out_types))
+    for key, weight in layer.weights.items():
+        weight *= (gain / by_order[int(key.split("_")[0])].mean()).sqrt()
 
 
 class TensorBlock(nn.Sequential):

@@ -11,13 +11,14 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from dwigeom.geometry.conventions import (
+from dwigeom.geometry import (
     check_choice,
     check_shape,
     constant,
     full_precision,
     placed,
     widened,
+    window,
 )
 from dwigeom.nn.fields import FieldNorm
 from dwigeom.nn.layer import Layer
@@ -25,7 +26,8 @@ from dwigeom.nn.tensor_field import basis
 from dwigeom.nn.unet import convolve
 
 
-def _sizes(types: Sequence[int]) -> list[int]:
+def sizes(types: Sequence[int]) -> list[int]:
+    """Return how many components each order has, in all its channels."""
     return [count * (2 * order + 1) for order, count in enumerate(types)]
 
 
@@ -35,8 +37,9 @@ def _orders(types: Sequence[int]) -> list[int]:
 
 @constant
 def _to_components(types: tuple[int, ...]) -> Tensor:
-    sizes = [2 * order + 1 for order, count in enumerate(types) for _ in range(count)]
-    return torch.block_diag(*(torch.ones(1, size) for size in sizes))
+    """Return the matrix (C, D) that says which components belong to each channel."""
+    ones = [torch.ones(1, 2 * order + 1) for order, count in enumerate(types) for _ in range(count)]
+    return torch.block_diag(*ones)
 
 
 def _for_components(values: Tensor, types: tuple[int, ...]) -> Tensor:
@@ -60,11 +63,8 @@ class _Convolution(Layer):
             raise ValueError(f"kernel_size must be odd, not {kernel_size}")
         if not any(in_types) or not any(out_types) or min(*in_types, *out_types) < 0:
             raise ValueError(f"types must count some channels, not {in_types} and {out_types}")
-        self.in_types, self.out_types, self.kernel_size = (
-            tuple(in_types),
-            tuple(out_types),
-            kernel_size,
-        )
+        self.in_types, self.out_types = tuple(in_types), tuple(out_types)
+        self.kernel_size = kernel_size
         self._highest_q = (len(in_types) + len(out_types) - 1) * with_q
         self.weights, self.bias = nn.ParameterDict(), nn.Parameter(torch.zeros(out_types[0]))
         for out, into in product(_orders(out_types), _orders(in_types)):
@@ -94,15 +94,15 @@ class _Convolution(Layer):
         """Return the kernel on the moments for each Gaussian in ‖q_out‖, (K, D′, M·D, k, k, k)."""
 
         def block(out: int, into: int, weight: Tensor) -> Tensor:
-            fixed = placed(
-                basis.spatial_basis(out, into, self.kernel_size, self._highest_q), weight
+            fixed = basis.spatial_basis(out, into, self.kernel_size, self._highest_q)
+            return torch.einsum("cdtsr,tohix->scorhdix", weight, placed(fixed, weight)).flatten(
+                3, 4
             )
-            return torch.einsum("cdtsr,tohix->scorhdix", weight, fixed).flatten(3, 4)
 
         return self._assemble(block).flatten(2, 3)
 
     def _check(self, x: Tensor, *points: int) -> None:
-        check_shape("features", x, *"BXYZ", *points, sum(_sizes(self.in_types)))
+        check_shape("features", x, *"BXYZ", *points, sum(sizes(self.in_types)))
 
     def _biased(self, x: Tensor) -> Tensor:
         return x + nn.functional.pad(self.bias, (0, x.shape[-1] - len(self.bias)))
@@ -207,10 +207,8 @@ class PQConv(_Convolution):
     def _paths(self, out: int, into: int) -> list[basis.Path]:
         if self.angular == "product":
             return super()._paths(out, into)
-        orders, bumps = (
-            range(abs(out - into), out + into + 1),
-            range(basis.bump_count(self.kernel_size)),
-        )
+        orders = range(abs(out - into), out + into + 1)
+        bumps = range(basis.bump_count(self.kernel_size))
         return [basis.Path(order, 0, 0, bump) for order, bump in product(orders, bumps)]
 
     def kernel(self, q_in: Tensor, q_out: Tensor) -> Tensor:
@@ -224,21 +222,19 @@ class PQConv(_Convolution):
             (Q′, D′, Q, D, k, k, k).
         """
         dq = basis.differences(q_out[:, None], q_in)
-        dp, bumps = basis.window(self.kernel_size, dq), basis.bumps(self.kernel_size, dq)
+        dp, bumps = window(self.kernel_size, dq), basis.bumps(self.kernel_size, dq)
         outer, inner = basis.gaussians(q_out, self.radii), basis.shell_means(q_in, self.radii)
 
         def block(out: int, into: int, weight: Tensor) -> Tensor:
             total = dq.new_zeros(())
-            for (order, p, q, bump), own in zip(
-                self._paths(out, into), weight.unbind(2), strict=True
-            ):
+            for number, (order, p, q, bump) in enumerate(self._paths(out, into)):
                 if self.angular == "difference":
                     y = basis.angular(order, dp - dq[:, :, None])
                 else:
                     parts = basis.angular(p, dp), basis.angular(q, dq)
                     y = torch.einsum("fpq,xp,abq->abxf", basis.coupling(order, p, q, dp), *parts)
                 y = torch.einsum("ofi,abxf->aboix", basis.coupling(out, order, into, dp), y)
-                radial = torch.einsum("cdsr,as,br->abcd", own.to(dq), outer, inner)
+                radial = torch.einsum("cdsr,as,br->abcd", weight[:, :, number].to(dq), outer, inner)
                 total = total + torch.einsum("abcd,aboix->acobdix", radial, y * bumps[:, bump])
             return total
 
@@ -347,7 +343,7 @@ class QAverage(Layer):
         self.weight = nn.Parameter((1 + torch.randn(len(radii), sum(types)) / 2) / len(radii))
 
     def forward(self, x: Tensor, q: Tensor) -> Tensor:
-        check_shape("features", x, *"BXYZ", len(q), sum(_sizes(self.types)))
+        check_shape("features", x, *"BXYZ", len(q), sum(sizes(self.types)))
         weights = basis.shell_means(q, self.radii).to(self.weight) @ self.weight
         return (x * _for_components(weights, self.types)).sum(-2)
 
@@ -386,7 +382,7 @@ class TensorGate(Layer):
         self.norm = FieldNorm(sum(types), sum(types[1:])) if norm else None
 
     def forward(self, x: Tensor) -> Tensor:
-        check_shape("features", x, "...", sum(_sizes(self.in_types)))
+        check_shape("features", x, "...", sum(sizes(self.in_types)))
         if self.norm is not None:
             x = self._normalised(x, self.norm).to(x)
         scalars, gates = self.out_types[0], self.in_types[0]  # a scalar is its own gate
@@ -395,11 +391,8 @@ class TensorGate(Layer):
 
     @full_precision
     def _normalised(self, x: Tensor, norm: FieldNorm) -> Tensor:
-        scalars, *others = x[None, ..., None].split(_sizes(self.in_types), -2)
-        tensors = (
-            part.unflatten(-2, (self.in_types[order], 2 * order + 1)).movedim(-2, 0)
-            for order, part in enumerate(others, 1)
-        )
-        scale, shift = norm.scale_and_shift(scalars, *tensors)
+        parts = enumerate(x[None].split(sizes(self.in_types), -1))
+        scalars, *tensors = (part.unflatten(-1, (-1, 1, 2 * order + 1)) for order, part in parts)
+        scale, shift = norm.scale_and_shift(scalars[..., 0], *tensors)
         shift = nn.functional.pad(shift, (0, x.shape[-1] - len(shift)))
         return torch.addcmul(shift, x, _for_components(scale, self.in_types))

@@ -22,12 +22,10 @@ class _Recompute(torch.autograd.Function):
             # A view keeps its tensor's history, and tells apart two arguments that share one.
             tensors = [x.view_as(x) for x in context.saved_tensors]
             out = context.function(*tensors)
-        pairs = zip(out if isinstance(out, tuple) else [out], slopes, strict=True)
-        results, weights = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
+            pairs = zip(out if isinstance(out, tuple) else [out], slopes, strict=True)
+            total = torch.stack([(y * slope).sum() for y, slope in pairs]).sum()
         wanted = [x for x in tensors if x.requires_grad]
-        found = iter(
-            torch.autograd.grad(results, wanted, weights, create_graph=again, allow_unused=True)
-        )
+        found = iter(torch.autograd.grad(total, wanted, create_graph=again, allow_unused=True))
         return None, *(next(found) if x.requires_grad else None for x in tensors)
 
 
