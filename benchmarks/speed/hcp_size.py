@@ -4,6 +4,7 @@ import os
 import shutil
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -27,8 +28,8 @@ def write(folder: str) -> None:
 
 def prepare(folder: str) -> None:
     """Prepare the reference, then align and prepare a second subject, as the full recipe does."""
-    task = tasks.open_task("voxelmorph-full", data=datasets.folder_cohort(folder))
-    task.cache("101")
+    task: Any = tasks.open_task("voxelmorph-full", data=datasets.folder_cohort(folder))
+    task.model.features(task.prepared.scan("101"))
 
 
 def move(folder: str) -> None:

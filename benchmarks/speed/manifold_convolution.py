@@ -38,11 +38,11 @@ def run(form: Callable[..., Tensor], tensors: list[Tensor], back: bool) -> tuple
     """Return the seconds of one call, and its output or the gradient of its input."""
     tensors = [t.detach().requires_grad_(back) for t in tensors]
 
-    def passes() -> Tensor:
+    def call() -> Tensor:
         out = form(*tensors)
         return torch.autograd.grad(out, tensors, out.detach().flip(-1))[1] if back else out
 
-    return timed(passes)
+    return timed(call)
 
 
 def compare(case: str, back: bool, *forms: Callable[..., Tensor]) -> list[Row]:
