@@ -9,10 +9,12 @@ numba, e3nn, accelerate, safetensors, matplotlib, pytest, and what those depend 
 import argparse
 import multiprocessing
 import os
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
+import zipfile
 from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
@@ -32,6 +34,8 @@ LIBRARY = """dipy trx-python deepdiff orderly-set nibabel isal pynrrd plotly poo
 # The chapters show their results through IPython, which runs without its completer, jedi.
 CHAPTERS = """ipython ipython-pygments-lexers matplotlib-inline traitlets prompt-toolkit wcwidth
     stack-data asttokens executing pure-eval pexpect ptyprocess"""
+# The wheels' own tests, and their parts for Jupyter, would add 5 MB.
+UNUSED = re.compile(r"/tests/|/labextension/|\.data/|widgetbundle")
 MOST = 60e6  # bytes of the kit and the checkout together
 
 
@@ -49,7 +53,9 @@ def pack() -> None:
         download = ["download", "--quiet", "--no-deps", "--only-binary=:all:", f"--dest={wheels}"]
         subprocess.run([sys.executable, "-m", "pip", *download, *wanted], check=True)
         for wheel in wheels.iterdir():
-            shutil.unpack_archive(wheel, kit / "packages", "zip")
+            with zipfile.ZipFile(wheel) as files:
+                needed = [name for name in files.namelist() if not UNUSED.search(name)]
+                files.extractall(kit / "packages", needed)
         shutil.copytree(real.sample_folder(), kit / "cache" / "sample")
         for name in downloads.registry():
             if name.startswith(("hcp1065/", "ms-lesions/")):
