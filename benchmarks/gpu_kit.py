@@ -3,7 +3,7 @@
 With no arguments this packs gpu-kit/kit.tar.xz: the packages that such a machine lacks, the real
 sample, and the anatomy. There, `python -m benchmarks.gpu_kit STEP` unpacks it once, and runs that
 step of `gpu_check`, with any of its options. That machine must have torch, Triton, NumPy, SciPy,
-numba, e3nn, accelerate, safetensors, matplotlib, pytest, and what those depend on.
+numba, e3nn, accelerate, safetensors, matplotlib, h5py, pytest, and what those depend on.
 """
 
 import argparse
@@ -30,7 +30,7 @@ PRESENT = """torch filelock jinja2 numpy scipy numba llvmlite e3nn accelerate ps
     tqdm matplotlib pillow"""
 LIBRARY = """dipy trx-python deepdiff orderly-set nibabel isal pynrrd plotly pooch platformdirs
     tomli-w pydantic pydantic-core annotated-types typing-inspection typing-extensions
-    charset-normalizer lazy-loader"""
+    charset-normalizer lazy-loader narwhals"""
 # The chapters show their results through IPython, which runs without its completer, jedi.
 CHAPTERS = """ipython ipython-pygments-lexers matplotlib-inline traitlets prompt-toolkit wcwidth
     stack-data asttokens executing pure-eval pexpect ptyprocess"""
