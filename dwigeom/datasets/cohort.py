@@ -2,6 +2,7 @@
 
 import hashlib
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -39,10 +40,11 @@ class Record(ABC):
         """Tell this subject from any other, for the cache and for resuming a run.
 
         Returns:
-            By default a hash of the scan. Override it if there is a quicker way.
+            By default a hash of the scan and its labels. Override it if there is a quicker way.
         """
-        scan, hashed = self.load().scan, hashlib.sha256()
-        for part in (scan.affine, scan.bvals, scan.bvecs, scan.mask, *scan.data.T):
+        subject, hashed = self.load(), hashlib.sha256()
+        scan, labels = subject.scan, (subject.tissue, subject.lesions, subject.structures)
+        for part in (scan.affine, scan.bvals, scan.bvecs, scan.mask, *labels, *scan.data.T):
             hashed.update(b"" if part is None else part.tobytes())
         return hashed.hexdigest()
 
@@ -72,7 +74,6 @@ class Cohort:
         validation: names that choose among the weights of one run.
         test: names that only `evaluate` sees.
         records: the `Record` of each of those names.
-        transform: what is done to each subject once it is loaded, given the seed of its scan.
         files: a hash that tells one folder of scans from another.
     """
 
@@ -82,8 +83,13 @@ class Cohort:
     validation: tuple[str, ...]
     test: tuple[str, ...]
     records: Mapping[str, Record] = field(repr=False)
-    transform: Transform | None = field(default=None, repr=False)
     files: str | None = field(default=None, repr=False)
+    _transform: Transform | None = field(default=None, repr=False)  # a task's, of each subject
+
+    def __post_init__(self) -> None:
+        names = Counter([self.reference, *self.train, *self.validation, *self.test])
+        if wrong := [name for name in names if names[name] > 1 or name not in self.records]:
+            raise InputError(f"{wrong[0]}: is named twice in its cohort, or has no record")
 
     def __getitem__(self, name: str) -> Subject:
         return self._transformed(self.records[name].load(), 0)
@@ -102,7 +108,7 @@ class Cohort:
         return self._transformed(self.records[name].rescan(motion, seed), seed)
 
     def _transformed(self, subject: Subject, seed: int) -> Subject:
-        return self.transform(subject, seed) if self.transform else subject
+        return self._transform(subject, seed) if self._transform else subject
 
 
 def split(source: str, records: Mapping[str, Record], sizes: Sizes) -> Cohort:

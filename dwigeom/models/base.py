@@ -1,7 +1,7 @@
 """What all the networks share, and the types by which their options are checked."""
 
+import json
 from abc import ABC, abstractmethod
-from inspect import isfunction
 from typing import Annotated, Any
 
 from annotated_types import Interval, Len
@@ -39,12 +39,13 @@ class Network(nn.Module, ABC):
     """
 
     task: Any = None
-    base: str | None = None  # the model that `build` made
+    as_built: list[Any] | None = None  # its `description`, if `build` made it
     untrained = "untrained"  # what `repr` says until it has a provenance
 
     def __init__(self, voxel_size: float) -> None:
         super().__init__()
         self.name, self.voxel_size = type(self).__name__, voxel_size
+        self.input_model: str | None = None  # the model that a module of the reader's has joined
         self.options: dict[str, Any] = {}
         self.provenance: dict[str, Any] = {}
 
@@ -84,18 +85,22 @@ class Network(nn.Module, ABC):
         return f"{self.name!r}{options}\n{state}"
 
 
-def fingerprint(*modules: nn.Module) -> list[Any]:
-    """Return what changes when someone edits the code or the settings of their own modules."""
-    facts: list[Any] = []
-    for module in modules:
-        kind, plain = type(module), int | float | str | tuple
-        if kind.__module__.startswith("torch."):
-            facts.append((kind.__name__, module.extra_repr()))
-        elif not kind.__module__.startswith("dwigeom."):
-            facts += [
-                x for x in vars(module).items() if x[0] != "training" and isinstance(x[1], plain)
-            ]
-            for code in (x.__code__ for x in vars(kind).values() if isfunction(x)):
-                constants = [x for x in code.co_consts if isinstance(x, plain)]
-                facts.append((code.co_code, code.co_names, constants))
-    return facts
+def settings(model: Network) -> dict[str, Any]:
+    """Return what a network of the reader's must have in common with its stored weights."""
+    plain = int | float | str | tuple
+    own: dict[str, Any] = {k: v for k, v in (vars(model) | vars(model.unwrapped)).items() if isinstance(v, plain)}
+    own["layers"] = [type(x).__name__ for x in model.modules() if x.__module__.startswith("torch.")]
+    own["refined"] = model is not model.unwrapped
+    own["shapes"] = [weight.shape for weight in model.parameters()]
+    own = {key: own[key] for key in own.keys() - {"training", "name", "untrained"}}
+    return json.loads(json.dumps(own, sort_keys=True, default=lambda _: None))
+
+
+def description(model: Network) -> list[Any]:
+    """Return what any edit of a network changes, but not its training."""
+    return [settings(model), *map(repr, model.unwrapped.children())]
+
+
+def is_ours(model: Network) -> bool:
+    """Tell whether a network is as `build` made it, so that its name and options make it again."""
+    return model.as_built is not None and model.as_built == description(model)

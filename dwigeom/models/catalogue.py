@@ -10,7 +10,7 @@ import torch
 from dwigeom.io import InputError
 from dwigeom.io.atomic import PathLike
 from dwigeom.io.settings import check_settings
-from dwigeom.models.base import Network
+from dwigeom.models.base import Network, description, is_ours, settings
 from dwigeom.models.registration import manifold, steerable, voxelmorph
 from dwigeom.models.registration.base import RegistrationNetwork
 from dwigeom.models.registration.refinement import Refinement
@@ -92,9 +92,11 @@ def checked(table: dict[str, Any]) -> dict[str, Any]:
 
 def _made(name: str, **options: Any) -> Any:
     own = {key: value for key, value in options.items() if key != "refinement"}
-    model = _MODELS[name][0](**own)
-    model.name, model.base, model.options = name, name, options
-    return Refinement(model, **options["refinement"]) if "refinement" in options else model
+    model: Any = _MODELS[name][0](**own)
+    model.name, model.options = name, options
+    model = Refinement(model, **options["refinement"]) if "refinement" in options else model
+    model.as_built = description(model)
+    return model
 
 
 def _shipped_options(path: Path) -> dict[str, Any]:
@@ -136,10 +138,15 @@ def with_module(module: torch.nn.Module | None, name: Any = None, /, **options: 
     one of ours, which gives it its input and its loss:
 
     - for "voxelmorph", it maps the mean and the difference of two FA maps (1, 2, X, Y, Z) to a
-      velocity (1, 3, ⌈X/2⌉, ⌈Y/2⌉, ⌈Z/2⌉) in voxels. For the others, it replaces their `unet` too.
+      velocity (1, 3, ⌈X/2⌉, ⌈Y/2⌉, ⌈Z/2⌉) in voxels.
+    - for "mvc" and "mvvs", it replaces only the U-Net, and maps distances (1, head[-1], x, y, z)
+      to that velocity. With `stride=2` they are at its resolution already.
+    - for "steerable", it maps signals (X, Y, Z, 2·shells, N) and their directions (N, 3) to a
+      velocity (⌈X/2⌉, ⌈Y/2⌉, ⌈Z/2⌉, N, 6).
     - for segmentation, it maps samples (B, X, Y, Z, channels, points) to logits
       (B, x, y, z, classes), and for fibres to five numbers of order 2. It must have an odd
-      `receptive_field`, in voxels to a side. Its convolutions may be padded or not.
+      `receptive_field`, in voxels to a side. It may pad, pool and normalise, since it predicts on
+      patches of the size that it was trained on: `training.crop` + `receptive_field` − 1.
 
     Args:
         module: yours, which is copied; or None for `build`'s own layers.
@@ -149,14 +156,15 @@ def with_module(module: torch.nn.Module | None, name: Any = None, /, **options: 
     Returns:
         The network. A plain module is its `unet` for registration, and otherwise its `body`.
     """
+    if module is None:
+        return build(name, **options)
+    if any(map(torch.nn.parameter.is_lazy, module.parameters())):
+        raise InputError(f"{type(module).__name__} has lazy layers; call it once to size them")
     if isinstance(module := deepcopy(module), Network):
-        # One of ours may have been edited, so its name is no longer enough to load it by.
-        module.name += " (edited)" * (module.name in names())
         return module
     model = build(name, **options)
-    if module is not None:
-        model.adopt(module)
-        model.name, model.untrained = type(module).__name__, "untrained"
+    model.adopt(module)
+    model.name, model.input_model, model.as_built = type(module).__name__, name, None
     return model
 
 
@@ -164,12 +172,15 @@ def save(model: Network, path: PathLike) -> None:
     """Write a network's weights, with its name, options and provenance, and none of its code.
 
     Args:
-        model: from `build`, `load` or `train`, or a `Network` of your own.
+        model: from `build`, `load` or `train`, or a `Network` of your own. One of ours that has
+            been edited since it was built counts as your own.
         path: the file, in the safetensors format.
     """
-    facts = {key: getattr(model, key) for key in ("base", "options", "provenance")}
-    tensors = model.unwrapped.state_dict()
-    write_tensors(Path(path), "weights", tensors, {"model": model.name, **facts})
+    if not isinstance(model, Network):
+        raise InputError(f"{type(model).__name__} is not a Network; save the `model` of its run")
+    facts = {key: getattr(model, key) for key in ("input_model", "options", "provenance")}
+    facts |= {"model": model.name, "settings": None if is_ours(model) else settings(model)}
+    write_tensors(Path(path), "weights", model.unwrapped.state_dict(), facts)
 
 
 def _weights_file(name_or_path: PathLike) -> Path:
@@ -196,24 +207,32 @@ def load(name_or_path: PathLike, *, model: torch.nn.Module | None = None) -> Net
         The network on the CPU, ready to predict.
     """
     tensors, header = read_tensors(path := _weights_file(name_or_path), "weights")
+    stored = header.get("settings") or {}
+    if stored and model is None:
+        raise InputError(
+            f"{path}: holds a network of your own, or an edited one; in Python, give "
+            "`models.load` a model like it"
+        )
     try:
-        name = header["model"]
-        if name not in names() and model is None:
-            raise InputError(f"{name} is not ours; in Python, give `models.load` a model like it")
+        name = header.get("input_model") or header["model"]
         with torch.random.fork_rng(devices=[]):
             if model is not None:
-                network = with_module(model, header.get("base", name), **header["options"])
+                network = with_module(model, name, **header["options"])
             elif path.parent == SHIPPED:  # spared the checks, which take seconds to import
                 network = _made(name, **_shipped_options(path))
             else:
                 with torch.device("meta"):  # so that a stranger's file cannot allocate at will
                     network = build(name, **header["options"])
-        network.unwrapped.load_state_dict(tensors, assign=True)
+        for key, value in settings(network).items():
+            if value != stored.get(key, value):
+                raise InputError(f"it was saved with {key} = {stored[key]}, not {value}")
+        network.unwrapped.load_state_dict(tensors, assign=model is None)
         network.provenance = dict(header["provenance"])
     except MALFORMED as error:
         if isinstance(error.__cause__, ImportError):  # the file is sound, and an extra is missing
             raise
-        raise InputError(f"{path}: does not describe a model that can be made ({error})") from error
-    if not all(tensor.isfinite().all() for tensor in tensors.values()):
+        raise InputError(f"{path}: does not fit the model ({error})") from error
+    # A buffer of the reader's may be infinite on purpose, such as an attention mask.
+    if not all(x.isfinite().all() for x in (network.parameters() if stored else tensors.values())):
         raise InputError(f"{path}: holds weights that are not finite")
     return network.eval()

@@ -1,5 +1,7 @@
 """Bringing a scan to the grid that a network sees."""
 
+from dataclasses import replace
+
 import numpy as np
 from nibabel.affines import apply_affine
 from numpy.typing import ArrayLike
@@ -41,3 +43,9 @@ def onto_grid(scan: Scan, grid: Grid, matrix: Tensor, reorient: bool = True) -> 
     if result.mask is None:
         raise InputError(f"{scan.name}: its brain does not overlap the other after alignment")
     return result
+
+
+def normalised(scan: Scan) -> Scan:
+    """Return a masked scan in units of its brain's median b = 0 signal, and zero elsewhere."""
+    level = max(float(np.median(scan.b0[scan.brain])), 1e-30)
+    return replace(scan, data=scan.data * scan.brain[..., None] / level)

@@ -47,6 +47,7 @@ def migrated_header(header: dict[str, Any]) -> dict[str, Any]:
     if header["kind"] == "checkpoint" and header["format"] == 1:  # saved only at a validation
         last = header["log"][-1]
         header |= {"step": last["step"], "seconds": last["seconds"], "losses": []}
+    header.setdefault("probe", None)
     origin = header.get("provenance") or header.get("identity", {})
     if "recipe" in origin:
         origin["recipe"] = migrated_recipe(origin["recipe"])

@@ -120,7 +120,7 @@ class FibreCNN(VoxelwiseNetwork):
         bvals: the shells that it sees.
     """
 
-    task = "fibres"
+    task, out_channels = "fibres", 5
 
     def __init__(
         self,

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from dwigeom.geometry import Grid
 from dwigeom.io import InputError, Scan, Shell
-from dwigeom.models.base import Network
+from dwigeom.models.base import Network, is_ours
 from dwigeom.models.grids import network_grid, onto_grid
 from dwigeom.signal import smooth
 from dwigeom.signal.attenuation import nearest_shells, shell_attenuation
@@ -90,6 +90,7 @@ class VoxelwiseNetwork(Network):
     body: nn.Module
     head: nn.Module
     sampling: Any  # a function from a signal (..., N) and its directions to (..., points)
+    out_channels: int
     margin = 0
     width = 512  # the most numbers that a layer gives for one voxel, which sets the tiles' size
 
@@ -124,11 +125,11 @@ class VoxelwiseNetwork(Network):
         outputs, margin = self.body(samples), self.margin
         if margin and outputs.shape[:4] == samples.shape[:4]:  # its convolutions are padded
             outputs = outputs[:, margin:-margin, margin:-margin, margin:-margin]
-        wanted = len(samples), *(size - 2 * margin for size in samples.shape[1:4])
-        if outputs.shape[:-1] != wanted:
+        wanted = len(samples), *(n - 2 * margin for n in samples.shape[1:4]), self.out_channels
+        if outputs.shape != wanted:
             raise InputError(
-                f"for samples {tuple(samples.shape)}, {self.name} must give {wanted} and then the "
-                f"outputs, not {tuple(outputs.shape)}; check its receptive_field"
+                f"for samples {tuple(samples.shape)}, {self.name} must give {wanted}, "
+                f"not {tuple(outputs.shape)}; check its outputs and its receptive_field"
             )
         return outputs
 
@@ -240,24 +241,30 @@ class VoxelwiseNetwork(Network):
         """Return `size` finished outputs where `wanted`, made by tiles to bound the memory."""
         out, voxels = samples.values.new_zeros(*wanted.shape, size), wanted.nonzero()
         count = _TILE // max(self.width, samples.matrix[0].numel()) + 1
-        if self.margin:
+        side = 1
+        if self.provenance.get("recipe") and not is_ours(self):
+            # A reader's layers may pool or normalise, and so suit only the patches they learnt on.
+            side = self.provenance["recipe"]["training"]["crop"] or 1
+        elif self.margin:
             side = max(round(count ** (1 / 3)), _SMALLEST_TILE)
             keys = (voxels // side * voxels.new_tensor([2**20, 2**10, 1])).sum(1)
-            tiles = [voxels[keys == key] for key in keys.unique()]
-        else:
-            tiles = list(voxels.split(count))
-        for tile in tiles:
-            out[tile.unbind(1)] = finish(self._outputs(samples, tile))
+            for tile in (voxels[keys == key] for key in keys.unique()):
+                low, high = tile.aminmax(dim=0)  # no more than the box around its voxels
+                outputs = self._patches(samples, low[None], (high - low + 1).tolist())[0]
+                out[tile.unbind(1)] = finish(outputs[(tile - low).unbind(1)])
+            return out
+        corners, places = (voxels // side * side).unique(dim=0, return_inverse=True)
+        batch = count // (side + 2 * self.margin) ** 3 + 1
+        for number, some in enumerate(corners.split(batch)):
+            own = places // batch == number
+            outputs = self._patches(samples, some, [side] * 3)
+            inner = outputs[places[own] % batch, *(voxels[own] % side).T]
+            out[voxels[own].unbind(1)] = finish(inner)
         return out
 
-    def _outputs(self, samples: Samples, voxels: Tensor) -> Tensor:
-        """Return the outputs at `voxels` (n, 3): from each alone, or from the box around them."""
-        if not self.margin:
-            return self(samples.windows(voxels, (1, 1, 1))).flatten(1)
-        low, high = voxels.aminmax(dim=0)
-        shape = (high - low + 1 + 2 * self.margin).tolist()
-        outputs = self(samples.windows(low[None] - self.margin, shape))[0]
-        return outputs[(voxels - low).unbind(1)]
+    def _patches(self, samples: Samples, corners: Tensor, shape: list[int]) -> Tensor:
+        """Return the outputs (B, *shape, outputs) in the boxes that start at `corners` (B, 3)."""
+        return self(samples.windows(corners - self.margin, [n + 2 * self.margin for n in shape]))
 
 
 def describe(model: VoxelwiseNetwork, scan: Scan) -> dict[str, list[float]]:

@@ -117,7 +117,7 @@ def estimate(
     if accelerator.num_processes > 1:
         raise InputError("an estimate is for one process; leave out torchrun")
     task, device = open_task(recipe, data=data, labels=labels, model=model), accelerator.device
-    task.recipe = task.settled()
+    task.recipe = task.resolve_recipe(None)
     training, validated = task.recipe.training, len(task.cohort.validation)
     if device.type == "cuda":
         torch.cuda.empty_cache()

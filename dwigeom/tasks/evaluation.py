@@ -58,26 +58,25 @@ def evaluate(
         `tasks.score_anatomy`. For segmentation they are the overall `accuracy` and those of
         `tasks.score_segmentation`, as "dice white". For fibres it is the mean `angle` in degrees.
     """
-    model = run.model if isinstance(run, Run) else run
-    if not isinstance(model, models.Network):
-        model = models.load(model)
-    label, provenance = model.name if model is run else run, model.provenance
+    model: Any = run.model if isinstance(run, Run) else run
+    model = model if isinstance(model, torch.nn.Module) else models.load(model)
+    label, provenance = "the model" if model is run else run, getattr(model, "provenance", {})
     if "recipe" not in provenance:
         raise InputError(f"{label}: was not made by `train`, so it has no test subjects")
+    is_cohort = provenance.get("files", "") is None
+    if data is None and (is_cohort or not provenance["subjects"]["test"]):
+        raise InputError(f"{label}: its recipe finds no test subjects; pass the data to test on")
     recipe = parse_recipe(provenance["recipe"], label)
-    if not recipe.data.test:
-        raise InputError(f"{label}: its recipe sets no test subjects aside")
-    if data is None and not provenance["subjects"]["test"]:
-        raise InputError(f"{label}: was trained on one scan; pass --data with a folder to test on")
     task = task_of(deepcopy(model).to(choose_device(device)).eval(), recipe, data)
     task.cohort = cohort = replace(task.cohort, test=task.cohort.test[:limit])
+    if not cohort.test:
+        raise InputError(f"{label}: its recipe sets no test subjects aside")
     refuse_doubtful(label, _leaks(cohort.test, provenance), allow_doubtful)
     if provenance.get("files", cohort.files) != cohort.files:
         warn(f"{label}: was trained on other files, so these may not be its own test subjects")
     names = tqdm(cohort.test, "evaluating", disable=not progress, unit="subject")
-    rows = list(
-        task.rows(names, baselines, mrregister=mrregister, deformations=deformations, scans=scans)
-    )
+    options = {key: x for key, x in (("deformations", deformations), ("scans", scans)) if x}
+    rows = list(task.table(names, baselines, mrregister, **options))
     empty = dict.fromkeys(key for row in rows for key in row)  # a subject may lack an annotation
     return [empty | row for row in rows]
 

@@ -284,7 +284,9 @@ def register(
     device = choose_device(device)
     network = models.load(model) if isinstance(model, str | os.PathLike) else model
     if not isinstance(network, models.RegistrationNetwork | None):
-        raise InputError(f"{network.name} is not a network that registers scans")
+        raise InputError(
+            f"{type(network).__name__} is not a network that registers scans; see `models.load`"
+        )
     if whole_flow and (refine or not (network and network.has_whole_flow)):
         raise InputError("only a steerable model has a flow on Ω, and refining it keeps none")
     given = [x if isinstance(x, Scan | Image) else load_any(x) for x in (moving, fixed)]

@@ -167,7 +167,9 @@ def segment(
     device = choose_device(device)
     network = models.load(model) if isinstance(model, str | os.PathLike) else model
     if not isinstance(network, SegmentationNetwork):
-        raise InputError(f"{network.name} is not a network that segments scans")
+        raise InputError(
+            f"{type(network).__name__} is not a network that segments scans; see `models.load`"
+        )
     network = deepcopy(network).to(device).eval()
     given = with_sound_table(scan) if isinstance(scan, Scan) else load(scan)
     doubts: list[str] = []

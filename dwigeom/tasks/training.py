@@ -14,7 +14,7 @@ from dwigeom.datasets.cohort import digest
 from dwigeom.io import InputError, Scan
 from dwigeom.io.atomic import PathLike, check_outputs
 from dwigeom.io.ownership import own_folder
-from dwigeom.models.base import fingerprint
+from dwigeom.models.base import is_ours, settings
 from dwigeom.models.storage import WEIGHTS_FILE
 from dwigeom.tasks.learning import Labels, open_task
 from dwigeom.training import caching
@@ -48,20 +48,26 @@ class Run:
 
 
 def prepare(
-    recipe: Recipe | PathLike, *, data: Source = None, jobs: int = 1, progress: bool = False
+    recipe: Recipe | PathLike,
+    *,
+    model: torch.nn.Module | None = None,
+    data: Source = None,
+    jobs: int = 1,
+    progress: bool = False,
 ) -> int:
     """Fill the cache of a recipe, on the CPU. `train` does so too, but keeps a GPU waiting.
 
     Args:
         recipe: what `load_recipe` takes. Of our tasks, only registration has a cache.
-        data: as for `train`.
+        model: as for `train`.
+        data: likewise.
         jobs: likewise.
         progress: likewise.
 
     Returns:
         The bytes that the recipe uses of the cache.
     """
-    task = open_task(recipe, data=data)
+    task = open_task(recipe, data=data, model=model)
     task.progress = progress
     if not (files := set[Path]().union(*task.cache_files().values())):
         raise InputError(f"{task.model.name} has no cache to prepare; only registration has one")
@@ -82,9 +88,7 @@ def _identity(task: Task) -> dict[str, Any]:
     if task.recipe.data.source == "folder" and not task.recipe.data.deformed:
         contents = digest(*(record.fingerprint() for record in cohort.records.values()))
         identity |= {"files": cohort.files, "contents": contents}
-    shapes = [list(weight.shape) for weight in model.parameters()]
-    is_ours = model.name in models.names()
-    return identity | {"module": None if is_ours else digest(fingerprint(*model.modules()), shapes)}
+    return identity | {"module": None if is_ours(model) else digest(settings(model))}
 
 
 def train(
@@ -107,12 +111,12 @@ def train(
         recipe: what `tasks.load_recipe` takes.
         output: the run's folder.
         model: a module of your own, of which a copy is trained. `models.with_module` says what it
-            is given. A run does not go on with a module whose code or settings have changed.
+            is given. It keeps the first weights that you gave it.
         data: an HCP or BIDS folder, or a `Cohort`, to use in place of the recipe's source; with
             `labels`, one scan.
         labels: for a segmentation network, the classes 1, 2, … of some of that scan's voxels, and
             0 elsewhere. A sixth of them are held out for validation.
-        force: start again, whatever the folder holds.
+        force: start again from step 0, and replace the checkpoint and the weights in the folder.
         jobs: processes that prepare the subjects for registration. With more than one, a script
             needs the guard `if __name__ == "__main__"`.
         progress: show progress bars.
@@ -125,10 +129,8 @@ def train(
     """
     folder, task = Path(output), open_task(recipe, data=data, labels=labels, model=model)
     begun = not force and (folder / CHECKPOINT_FILE).exists()
-    if begun and task.recipe.training.choose_by != "loss":  # a run keeps the score in its log
-        choice = load_recipe(folder / CHECKPOINT_FILE).training.choose_by
-        task.recipe = task.recipe.changed(training={"choose_by": choice})
-    task.recipe, accelerator = task.settled(), accelerate()
+    task.recipe = task.resolve_recipe(load_recipe(folder / CHECKPOINT_FILE) if begun else None)
+    accelerator = accelerate()
     training, identity = task.recipe.training, _identity(task)
     first, processes = accelerator.is_main_process, accelerator.num_processes
     if training.batch % processes:
@@ -152,6 +154,7 @@ def train(
         accelerator.wait_for_everyone()
         caching.fill(task, jobs, slice(accelerator.process_index, None, processes))
         trainer = Trainer(state, task, accelerator)
+        trainer.check_unchanged()
         accelerator.wait_for_everyone()
         if resume and first:
             state.export()  # a kill may have come between the checkpoint and these files

@@ -17,7 +17,7 @@ from dwigeom.training.recipe import parse_recipe
 
 CHECKPOINT_FILE, LOG_FILE = "checkpoint.safetensors", "log.csv"
 EVALUATION_FILE = "evaluation.csv"
-_PROGRESS = "log", "step", "seconds", "losses"
+_PROGRESS = "log", "step", "seconds", "losses", "probe"
 
 
 @dataclass
@@ -34,6 +34,7 @@ class State:
     step: int = 0
     seconds: float = 0.0
     losses: list[float] = field(default_factory=list)  # of the steps since the last validation
+    probe: list[Any] | None = None  # see `Trainer.check_unchanged`
 
     @property
     def weights(self) -> dict[str, Tensor]:

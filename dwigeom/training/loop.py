@@ -13,12 +13,13 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from dwigeom.io import InputError
 from dwigeom.training.checkpoints import State
 from dwigeom.training.examples import Examples, Shuffled, Split
 from dwigeom.training.muon import Muon
 from dwigeom.training.prefetch import prefetched
 from dwigeom.training.recipe import Training
-from dwigeom.training.signals import put_off
+from dwigeom.training.signals import deferred
 from dwigeom.training.task import Task
 
 _UNREAD = 20  # steps whose losses wait on a GPU, which must catch up whenever one is read
@@ -136,6 +137,21 @@ class Trainer:
             total += self.task.validation_loss(number, *example)
         return float(self.accelerator.reduce(total, "sum")) / count
 
+    def _probe(self) -> list[Any] | None:
+        """Return one validation loss, by which a change in the reader's own code would show."""
+        is_own = self.state.identity.get("module")
+        return [self.like.device.type, self.validation_loss(1)] if is_own else None
+
+    def check_unchanged(self) -> None:
+        """Refuse to go on if the restored weights no longer give the loss that they gave."""
+        if (then := self.state.probe) and (now := self._probe()):
+            tolerance = 1e-4 if then[0] == now[0] == "cpu" else 1e-2
+            if not math.isclose(then[1], now[1], rel_tol=tolerance):
+                raise InputError(
+                    f"{self.state.folder}: its weights now give another loss, so your code or "
+                    "your data has changed; choose another folder"
+                )
+
     def fit(self) -> None:
         """Train from wherever the state stands to the end, saving it at each validation.
 
@@ -149,7 +165,7 @@ class Trainer:
         bar = tqdm(desc="training", total=last, initial=state.step, disable=not self.task.progress)
         with bar:
             while state.step < last:  # again only if the program's own handler lets it go on
-                with put_off() as signals:
+                with deferred() as signals:
                     self._fit_until_asked(every, last, signals, bar)
 
     def _fit_until_asked(self, every: int, last: int, signals: list[int], bar: tqdm) -> None:
@@ -200,6 +216,7 @@ class Trainer:
         self._save()
 
     def _save(self) -> None:
+        self.state.probe = self._probe()
         self.state.seconds = time.perf_counter() - self.start
         if self.accelerator.is_main_process:
             self.state.save()
@@ -218,4 +235,4 @@ def _freeze_norms(model: nn.Module) -> None:
     """Make the norms use their running statistics, as they will on a whole scan."""
     for module in model.modules():
         if hasattr(module, "momentum"):
-            module.eval()
+            module.training = False

@@ -16,6 +16,7 @@ class Muon(torch.optim.Muon):
         self.matrices, own_groups = {}, []
         for group in groups:
             for weight in group["params"]:
+                weight.data = weight.data.contiguous()
                 rows, columns = math.prod(weight.shape[:1]), math.prod(weight.shape[1:])
                 self.matrices[weight] = matrix = weight.detach().view(rows, columns)
                 tall = max(1, rows / max(columns, 1)) ** 0.5  # by which torch lengthens its step

@@ -19,6 +19,7 @@ from dwigeom.io.settings import (
     check_settings,
     naming,
 )
+from dwigeom.models.base import description, is_ours
 from dwigeom.models.migration import migrated_recipe
 
 FORMAT = 2
@@ -125,9 +126,13 @@ class Recipe:
         model = models.with_module(module, options.pop("name", None), **options)
         if self.training.mixed:
             if not (able := [part for part in model.modules() if hasattr(part, "mixed")]):
-                raise InputError(f"training.mixed is for registration, not {model.name}")
+                raise InputError(
+                    f"training.mixed needs our registration layers, and {model.name} has none"
+                )
+            was_ours = is_ours(model)
             for part in able:
                 part.mixed = True  # type: ignore[assignment]
+            model.as_built = description(model) if was_ours else None  # that was no edit
         return model
 
     def changed(self, **tables: dict[str, Any]) -> "Recipe":

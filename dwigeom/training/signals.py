@@ -9,7 +9,7 @@ _STOPS = [getattr(signal, name) for name in ("SIGTERM", "SIGUSR1") if hasattr(si
 
 
 @contextmanager
-def put_off() -> Iterator[list[int]]:
+def deferred() -> Iterator[list[int]]:
     """Yield the list of the signals that have come. On leaving, the first has its usual effect."""
     caught: list[int] = []
     is_main = threading.current_thread() is threading.main_thread()  # no other can take signals

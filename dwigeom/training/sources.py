@@ -27,7 +27,8 @@ def open_source(
     """
     sizes = settings.train, settings.validation, settings.test
     if isinstance(data, Cohort):
-        cohort = data
+        if not ((cohort := data).train and cohort.validation):
+            raise InputError("the cohort needs subjects to train on and to validate on")
     elif data is None and settings.source != "folder":
         bvals = getattr(model, "bvals", (1000.0,))
         protocol = cohorts.Protocol(model.voxel_size, bvals, settings.directions, snr)
@@ -39,7 +40,7 @@ def open_source(
     else:
         cohort = _folder(settings, data)
     if settings.target == "lesions":
-        return replace(cohort, transform=_lesions_as_tissue)
+        return replace(cohort, _transform=_lesions_as_tissue)
     return cohort
 
 

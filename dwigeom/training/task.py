@@ -55,8 +55,11 @@ class Task(ABC):
         """
         return cls(model, recipe, open_source(recipe.data, model, data))
 
-    def settled(self) -> Recipe:
+    def resolve_recipe(self, begun: Recipe | None) -> Recipe:
         """Fit the recipe to the cohort before training, and warn of any setting that cannot hold.
+
+        Args:
+            begun: that of the run which is to go on, if there is one.
 
         Returns:
             The recipe that the run will have; by default the same.
@@ -108,19 +111,22 @@ class Task(ABC):
         """
         raise NotImplementedError(f"{type(self).__name__} must define `scores` to be evaluated")
 
-    def rows(self, names: Iterable[str], baselines: bool, **options: Any) -> Iterator[Row]:
+    def table(
+        self, names: Iterable[str], baselines: bool, peers: bool, **options: Any
+    ) -> Iterator[Row]:
         """Make the table of `evaluate`.
 
         Args:
             names: the test subjects.
             baselines: also score each under a rotation of the cube, as the method "turned".
-            options: the arguments of `evaluate` that are for registration.
+            peers: also score other programs, where a task has any.
+            options: any other arguments that `evaluate` was given.
 
         Yields:
             The `subject`, the `method`, its `scores`, and the `seconds` that they took.
         """
-        if options["deformations"] or options["scans"]:
-            raise InputError(f"{self.model.name} gives no deformations or warped scans")
+        if options:
+            raise InputError(f"{self.model.name} has no {' or '.join(options)} to score")
         turns = np.random.default_rng(0).permutation(rigid_motion(cube_group()[1:]).numpy())
         for number, name in enumerate(names):
             poses = {self.model.name: (subject := self.cohort[name])}

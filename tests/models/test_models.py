@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 from dwigeom import InputError, models
 from dwigeom.geometry import Grid, sample
+from dwigeom.models.base import is_ours
 from dwigeom.models.catalogue import SHIPPED
 from dwigeom.models.voxelwise import boxes
 from dwigeom.tasks import load_recipe
@@ -126,8 +127,8 @@ def test_saving_then_loading_is_the_identity(saved):
     [
         ({"format": 3}, "newer dwigeom"),
         ({"kind": "checkpoint"}, "not a weights file"),
-        ({"model": "other"}, "other is not ours"),
-        ({"options": {"channels": [4096] * 8}}, "does not describe"),
+        ({"model": "other"}, "not a model"),
+        ({"options": {"channels": [4096] * 8}}, "does not fit"),
         ({"options": {"channels": "many"}}, "channels must be a valid array"),
     ],
 )
@@ -167,3 +168,11 @@ def test_shipped_weights_are_small_and_made_by_their_recipes():
         assert parse_recipe(facts["recipe"], name) == load_recipe(f"{name}-shipped")
         simulated = "simulated" if name == "se3-small" else "scans simulated on real anatomy"
         assert facts["data"].startswith(simulated)
+
+
+@pytest.mark.parametrize("name", models.names())
+def test_a_full_network_is_still_ours_once_moved_saved_and_loaded(name, tmp_path):
+    recipe = load_recipe(f"{name}-full")
+    small = {"channels": [4, 4]} if "channels" in recipe.model else {}
+    models.save(recipe.changed(model=small).build().double().eval(), path := tmp_path / "w")
+    assert is_ours(models.load(path).to("meta"))

@@ -1,8 +1,9 @@
 """A reader's own module, network, task and data, with no change to the library."""
 
 import pickle
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -67,7 +68,7 @@ CASES = {
     "Whole": (Whole, lambda: small("cnn-small")),
     "Flow": (Flow, lambda: small("voxelmorph")),
     "Flow, refined": (Flow, lambda: small("voxelmorph", refinement={"iterations": 2})),
-    "voxelmorph (edited)": (edited, lambda: small("voxelmorph")),
+    "voxelmorph, edited": (edited, lambda: small("voxelmorph")),
 }
 
 
@@ -90,7 +91,7 @@ def test_it_trains_resumes_evaluates_saves_and_loads(case, tmp_path, monkeypatch
     assert_close(resumed.model.state_dict(), run.model.state_dict(), atol=0, rtol=0)
 
     models.save(run.model, path := tmp_path / "mine.safetensors")
-    with pytest.raises(InputError, match=r"is not ours; .*models.load"):
+    with pytest.raises(InputError, match="holds a network of your own"):
         models.load(path)
     loaded = pickle.loads(pickle.dumps(models.load(path, model=make())))
     (ours,), (theirs,) = (dwigeom.evaluate(x, baselines=False) for x in (run, loaded))
@@ -101,14 +102,102 @@ def test_it_trains_resumes_evaluates_saves_and_loads(case, tmp_path, monkeypatch
 def test_a_run_does_not_go_on_with_other_code_or_settings(tmp_path, monkeypatch):
     recipe = small("cnn-small", directions=6).capped(1)
     dwigeom.train(recipe, tmp_path, model=Voxelwise())
-    for other in (Voxelwise(padding=1), None):
-        with pytest.raises(InputError, match="differs in its module"):
-            dwigeom.train(recipe, tmp_path, model=other)
-    forward = Voxelwise.forward
-    monkeypatch.setattr(Voxelwise, "forward", lambda self, x: -forward(self, x))
+    before = (tmp_path / "weights.safetensors").read_bytes()
     with pytest.raises(InputError, match="differs in its module"):
+        dwigeom.train(recipe, tmp_path)
+    forward = Voxelwise.forward
+    monkeypatch.setattr(Voxelwise, "forward", lambda self, x: forward(self, x))  # harmless
+    dwigeom.train(recipe, tmp_path, model=Voxelwise())
+    monkeypatch.setattr(Voxelwise, "forward", lambda self, x: forward(self, x).tanh())
+    with pytest.raises(InputError, match="now give another loss"):
         dwigeom.train(recipe, tmp_path, model=Voxelwise())
+    assert (tmp_path / "weights.safetensors").read_bytes() == before
     assert main(["evaluate", str(tmp_path)]) == 2
+
+
+def test_one_of_ours_is_fine_tuned_as_ours_and_resumes_only_as_it_was(tmp_path):
+    recipe, start = small("voxelmorph").capped(1), models.build("voxelmorph", voxel_size=8)
+    dwigeom.train(recipe, tmp_path, model=start)
+    assert models.load(tmp_path).options == start.options
+    with pytest.raises(InputError, match="differs in its recipe"):
+        dwigeom.train(recipe, tmp_path, model=models.build("voxelmorph", voxel_size=9))
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda model: models.Refinement(model, iterations=5),
+        lambda model: setattr(model, "squarings", 7) or model,
+        lambda model: model.unet.down[0][0].add_module("1", nn.Tanh()) or model,
+    ],
+)
+def test_an_edit_is_never_lost_in_saving(edit, tmp_path):
+    models.save(edit(models.build("voxelmorph")), path := tmp_path / "w.safetensors")
+    with pytest.raises(InputError, match="or an edited one"):
+        models.load(path)
+    with pytest.raises(InputError, match="was saved with"):
+        models.load(path, model=models.build("voxelmorph"))
+    assert models.load(path, model=edit(models.build("voxelmorph"))).name == "voxelmorph"
+
+
+def test_loading_keeps_tied_weights_tied_and_checks_the_voxel_size(tmp_path):
+    def tied():
+        model = Whole()
+        model.again = model.layers
+        model.other = Voxelwise()
+        model.other.convolution.weight = model.layers.convolution.weight
+        return model
+
+    models.save(tied(), path := tmp_path / "w.safetensors")
+    loaded, coarse = models.load(path, model=tied()), tied()
+    assert loaded.other.convolution.weight is loaded.layers.convolution.weight
+    coarse.voxel_size = 2.5
+    with pytest.raises(InputError, match=r"saved with voxel_size = 8\.0, not 2\.5"):
+        models.load(path, model=coarse)
+
+
+class Pooled(Voxelwise):
+    """It takes only even sizes, and its answer depends on the whole patch."""
+
+    def forward(self, samples):
+        x = nn.functional.instance_norm(self.convolution(samples.flatten(-2).movedim(-1, 1)))
+        coarse = nn.functional.interpolate(nn.functional.avg_pool3d(x, 2), scale_factor=2)
+        return (x + coarse).movedim(1, -1)
+
+
+def test_a_module_predicts_on_patches_like_those_that_it_learnt_on(tmp_path, brain):
+    recipe = small("cnn-small", directions=6).capped(1)
+    model = dwigeom.train(recipe, tmp_path, model=Pooled(padding=1)).model
+    samples = model.features(brain.scan)
+    found = model.predict(samples, torch.ones_like(samples.index, dtype=torch.bool))
+    alone = model(samples.windows(torch.tensor([[7, 15, 7]]), (10, 10, 10)))[0].softmax(-1)
+    assert_close(found[8:16, 16:24, 8:16], alone)
+
+
+class OnB0(models.RegistrationNetwork):
+    gains, levels = (1.0,), []
+
+    def __init__(self):
+        super().__init__(voxel_size=8.0, squarings=2)
+        self.layers = Flow()
+
+    def features(self, scan):
+        self.levels.append(float(np.median(scan.b0[scan.mask])))
+        return self.gains[0] * torch.tensor(scan.b0)
+
+    def forward(self, moving, fixed):
+        return self.layers(torch.stack([moving, fixed])[None])[0].movedim(0, -1)
+
+
+def test_own_features_see_one_scale_and_are_never_stale(brain, twin, monkeypatch):
+    def example():
+        return tasks.open_task(small("voxelmorph"), model=OnB0()).examples("validation")[0][0]
+
+    before = example()
+    dwigeom.register(twin.scan, brain.scan, model=OnB0())
+    assert OnB0.levels == pytest.approx([1] * len(OnB0.levels), abs=0.01)
+    monkeypatch.setattr(OnB0, "gains", (2.0,))
+    assert_close(example(), 2 * before)
 
 
 def test_a_module_that_does_not_fit_is_told_what_was_wanted(tmp_path):
@@ -116,8 +205,10 @@ def test_a_module_that_does_not_fit_is_told_what_was_wanted(tmp_path):
     wide.receptive_field = 5
     for recipe, module, message in (
         (small("cnn-small"), nn.Linear(90, 4), "must have a receptive_field"),
-        (small("cnn-small", directions=6), wide, r"must give \(4, 8, 8, 8\)"),
+        (small("cnn-small", directions=6), wide, r"must give \(4, 8, 8, 8, 4\)"),
         (small("voxelmorph"), Flow(stride=1), "must give half of"),
+        (small("cnn-small", directions=6), Voxelwise(outputs=8), r"not \(4, 8, 8, 8, 8\)"),
+        (small("voxelmorph"), nn.LazyConv3d(3, 3), "has lazy layers"),
         (small("unet"), wide, "cannot take a module"),
     ):
         with pytest.raises(ValueError, match=message):
@@ -199,3 +290,7 @@ def test_a_task_and_a_source_of_data_of_one_s_own(tmp_path, monkeypatch):
     assert tasks.estimate(recipe, model=Linear(), data=cohort(0)).steps == run.log[-1]["step"] == 48
     with pytest.raises(InputError, match="differs in its contents"):
         dwigeom.train(recipe, tmp_path / "run", model=Linear(), data=cohort(5))
+    with pytest.raises(InputError, match="pass the data"):
+        dwigeom.evaluate(run)
+    with pytest.raises(InputError, match="b: is named twice"):
+        replace(cohort(0), validation=("b",))

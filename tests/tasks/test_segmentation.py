@@ -149,7 +149,7 @@ def test_a_few_sparse_slices_teach_the_rest_of_the_scan(home, brain, tmp_path):
     found = dwigeom.segment(dwi, model=tmp_path)
     unseen = (sparse == 0) & (found.labels > 0) & (names[brain.tissue] > 0)
     assert (found.labels == names[brain.tissue])[unseen].mean() > 0.75 and len(found.classes) == 7
-    with pytest.raises(InputError, match="trained on one scan"):
+    with pytest.raises(InputError, match="pass the data to test on"):
         dwigeom.evaluate(tmp_path)
 
     cohort = partly_labelled_cohort(brain.scan, sparse)

@@ -124,5 +124,5 @@ def test_a_thin_volume_keeps_its_exact_gradient_in_mixed_precision(shape, stride
 
 def test_mixed_precision_is_refused_where_it_is_untested():
     recipe = load_recipe("se3-small-quick")
-    with pytest.raises(InputError, match=r"training\.mixed is for registration"):
+    with pytest.raises(InputError, match=r"training\.mixed needs our registration"):
         recipe.changed(training={"mixed": True}).build()

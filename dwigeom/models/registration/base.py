@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from dwigeom.geometry import Grid, sample, transform_points
 from dwigeom.io import Scan
 from dwigeom.models.base import Network
-from dwigeom.models.grids import network_grid, onto_grid
+from dwigeom.models.grids import network_grid, normalised, onto_grid
 from dwigeom.nn import roughness
 from dwigeom.signal.smoothing import fade_rim
 from dwigeom.warp import Deformation
@@ -75,10 +75,11 @@ class RegistrationNetwork(Network):
         """Make the network's input.
 
         Args:
-            scan: a masked scan on the network's grid.
+            scan: a masked scan on the network's grid. In `train` and `register` it is in units of
+                its median b = 0 signal, and zero outside the mask.
 
         Returns:
-            Features (X, Y, Z, ...).
+            Features (X, Y, Z, ...). Training caches them in half precision, with no gradient.
         """
 
     def pulled(self, features: Tensor, flow: Deformation) -> Tensor:
@@ -211,7 +212,7 @@ def network_flows(model: RegistrationNetwork, moving: Scan, fixed: Scan, matrix:
     """Predict the flow, and its inverse, that remains after the affine pull-back `matrix`."""
     model, grid = deepcopy(model).to(matrix).eval(), network_grid(fixed, model.voxel_size)
     pair = (moving, matrix), (fixed, torch.eye(4).to(matrix))
-    ours, theirs = (model.features(onto_grid(scan, grid, motion)) for scan, motion in pair)
+    ours, theirs = (model.features(normalised(onto_grid(scan, grid, m))) for scan, m in pair)
     # What only one scan covers is hidden in both, or a slab would be stretched over a whole brain.
     for scan, motion in pair:
         unseen = ~Grid.of(scan).contains(transform_points(motion, grid.points_like(matrix)))

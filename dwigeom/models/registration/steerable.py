@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dwigeom.geometry import Grid, harmonics, hemisphere, polar_rotation
+from dwigeom.geometry import Grid, constant, harmonics, hemisphere, placed, polar_rotation
 from dwigeom.geometry.harmonics import fit_matrix, supported_order
 from dwigeom.io import Scan
 from dwigeom.io.settings import Directions, NonNegative
@@ -16,7 +16,6 @@ from dwigeom.models.base import Levels, Shells, VoxelSize, Widths, require
 from dwigeom.models.grids import grid_about
 from dwigeom.models.registration.base import Flows, RegistrationNetwork, Squarings, rescaled
 from dwigeom.nn import SteerableUNet, mmd_loss, roughness
-from dwigeom.nn.constants import constant, placed
 from dwigeom.nn.steerable.factored import RADIAN
 from dwigeom.signal import smooth
 from dwigeom.signal.attenuation import nearest_shells, shell_harmonics

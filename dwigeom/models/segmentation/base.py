@@ -46,6 +46,7 @@ class SegmentationNetwork(VoxelwiseNetwork):
         require(len(set(classes)) == len(classes), "be different names", classes=classes)
         require(alpha is None or len(alpha) == len(classes), "be one for each class", alpha=alpha)
         super().__init__(voxel_size, bvals, standardise)
+        self.out_channels = len(classes)
         self.classes, self.kappa, self.gamma, self.alpha = tuple(classes), kappa, gamma, alpha
 
     def loss(self, samples: Tensor, labels: Tensor) -> Tensor:

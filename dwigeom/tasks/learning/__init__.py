@@ -1,6 +1,7 @@
 """The tasks that a network can learn. Each owns its examples, its loss and its scores."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from dwigeom.datasets.partial_labels import partly_labelled_cohort
 from dwigeom.io import InputError, Scan
 from dwigeom.io.atomic import PathLike
 from dwigeom.models import Network
+from dwigeom.models.base import is_ours
 from dwigeom.tasks.learning.registration import RegistrationTask
 from dwigeom.tasks.learning.voxelwise import FibreRegression, SegmentationTask, StructuresTask
 from dwigeom.training.profiles import load_recipe
@@ -30,9 +32,10 @@ def task_of(model: Network, recipe: Recipe, data: Source) -> Task:
     """Open the task that a network names. Any `data` takes the place of the recipe's source."""
     if data is not None:
         recipe = recipe.changed(data={"source": "folder", "scanner": "fixed", "deformed": False})
-    if not model.task:
-        raise InputError(f"{model.name} must name its task, as the attribute `task`")
-    return _TASKS.get(model.task, model.task).open(model, recipe, data)
+    task: Any = _TASKS.get(model.task, model.task)
+    if task is None or isinstance(task, str):
+        raise InputError(f"{model.name}.task must be a Task or one of {', '.join(_TASKS)}")
+    return task.open(model, recipe, data)
 
 
 def _from_one_scan(recipe: Recipe, scan: Scan | Source, labels: Labels) -> tuple[Recipe, Cohort]:
@@ -72,7 +75,9 @@ def open_task(
     if labels is not None or isinstance(data, Scan):
         recipe, data = _from_one_scan(recipe, data, labels)
     if isinstance(model, Network):
-        recipe = replace(recipe, model={})
+        recipe = replace(
+            recipe, model={"name": model.name, **model.options} if is_ours(model) else {}
+        )
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(recipe.training.seed)
         return task_of(recipe.build(model), recipe, data)

@@ -48,13 +48,15 @@ class RegistrationTask(Task):
     def examples(self, split: Split) -> Pairs:
         return Pairs(self.prepared, self.recipe, split)
 
-    def settled(self) -> Recipe:
+    def resolve_recipe(self, begun: Recipe | None) -> Recipe:
         recipe, cohort = self.recipe, self.cohort
         if (recipe.training.crop or 8) < 8:
             raise InputError(f"training.crop must be at least 8, not {recipe.training.crop}")
         wants_retests = recipe.training.label_weight or recipe.data.repeats
         if wants_retests and not cohort.records[cohort.train[0]].retest:
             warn("label_weight and repeats do nothing but for the people in random scanners")
+        if begun and recipe.training.choose_by != "loss":  # a run keeps the score in its log
+            return recipe.changed(training={"choose_by": begun.training.choose_by})
         judged = (cohort.reference, *cohort.validation) * (recipe.training.choose_by != "loss")
         if bare := next((name for name in judged if not cohort[name].orientations), None):
             warn(f"{bare}: has no orientation maps, so the loss will choose the weights")
@@ -122,12 +124,14 @@ class RegistrationTask(Task):
         carry = carry_of(self.model.flows(*example[:2], grid)[0])
         return 1 - tract_alignment(maps, grid, grid, carry)[0]
 
-    def rows(self, names: Iterable[str], baselines: bool, **options: Any) -> Iterator[Row]:
-        comparison = Comparison(self.cohort, self.model.like.device, options["scans"])
+    def table(
+        self, names: Iterable[str], baselines: bool, peers: bool, **options: Any
+    ) -> Iterator[Row]:
+        comparison = Comparison(self.cohort, self.model.like.device, options.get("scans"))
         methods = comparison.ours(self.model, baselines)
-        if options["mrregister"]:
+        if peers:
             methods |= comparison.mrtrix()
-        for method, folder in (options["deformations"] or {}).items():
+        for method, folder in options.get("deformations", {}).items():
             if method in methods:
                 raise InputError(f"{folder}: give it another name, as {method} is in the table")
             methods[method] = comparison.saved(method, folder, self.cohort.test)

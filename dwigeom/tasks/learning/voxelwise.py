@@ -53,6 +53,12 @@ class VoxelwiseTask(Task):
     def training_scans(self) -> int:
         return self.recipe.data.scans or len(self.cohort.train)
 
+    def resolve_recipe(self, begun: Recipe | None) -> Recipe:
+        training = self.recipe.training
+        if training.choose_by != "loss" or training.label_weight or training.jacobian_weight:
+            raise InputError("choose_by, label_weight and jacobian_weight are for registration")
+        return self.recipe
+
     def _training_subjects(self, ranges: dict[str, list[float]]) -> Iterator[Subject]:
         """The subjects take turns. `ranges` grows to hold the facts of each one's scan."""
         data, names = self.recipe.data, self.cohort.train
@@ -70,8 +76,6 @@ class VoxelwiseTask(Task):
             yield subject
 
     def examples(self, split: Split) -> Examples:
-        if self.recipe.training.choose_by != "loss":
-            raise InputError(f"training.choose_by is for registration, not {self.model.name}")
         ranges, held_out = (
             dict[str, list[float]](),
             map(self.cohort.__getitem__, self.cohort.validation),
@@ -156,7 +160,7 @@ class FibreRegression(VoxelwiseTask):
     def open(cls, model: Any, recipe: Recipe, data: Source) -> Self:
         cohort = open_source(recipe.data, model, data, snr=np.inf)
         transform = partial(_six_directions, model.bvals[0], recipe.data.seed)
-        return cls(model, recipe, replace(cohort, transform=transform))
+        return cls(model, recipe, replace(cohort, _transform=transform))
 
     @staticmethod
     def target(model: Any, subject: Subject, grid: Grid) -> Tensor:

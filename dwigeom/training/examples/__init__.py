@@ -7,6 +7,8 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from dwigeom.io import InputError
+
 Example = tuple[Tensor, ...]
 Split = Literal["train", "validation"]
 STREAMS = {"train": 0, "validation": 1}  # of random numbers
@@ -17,7 +19,8 @@ class Examples(Dataset[Example]):
 
     Example n depends on the seed and on n alone, so a resumed run, or one on more processes, sees
     the same data. The examples come shuffled, and each is a whole batch, so give a `DataLoader`
-    `batch_size=None`. Set `epoch` before each pass to have new ones.
+    `batch_size=None`. Set `epoch` before each pass to have new ones; persistent workers do not
+    see that.
 
     Attributes:
         length: how many make an epoch.
@@ -60,4 +63,6 @@ class Shuffled(Examples):
     def draw(self, number: int) -> Example:
         epoch, place = divmod(number, self.length)
         order = np.random.default_rng([self.seed, epoch]).permutation(self.length)
-        return self.dataset[int(order[place])]
+        if not isinstance(example := self.dataset[int(order[place])], tuple | list):
+            raise InputError(f"an example must be a tuple of tensors, not {type(example).__name__}")
+        return tuple(example)

@@ -3,6 +3,7 @@
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,7 @@ from dwigeom.datasets.downloads import cache_folder
 from dwigeom.geometry import Grid
 from dwigeom.io import InputError, Scan
 from dwigeom.io.atomic import atomic
-from dwigeom.models.base import fingerprint
-from dwigeom.models.grids import network_grid, onto_grid
+from dwigeom.models.grids import network_grid, normalised, onto_grid
 from dwigeom.pairwise.checks import doubts, lack_of_brain
 from dwigeom.pairwise.schedule import align
 from dwigeom.signal.mask import masked
@@ -33,8 +33,7 @@ def pair_key(cohort: Cohort, name: str, *settings: object) -> str:
 
 def _packed(scan: Scan, prefix: str) -> dict[str, np.ndarray]:
     scan, mask = masked(scan if scan.excluded is None else scan.only(scan.usable))
-    signal = scan.data[mask] / max(float(np.median(scan.b0[mask])), 1e-30)
-    signal = signal.clip(0, 1e4).astype(np.float16)
+    signal = normalised(scan).data[mask].clip(0, 1e4).astype(np.float16)
     arrays = {"signal": signal, "mask": mask, "bvals": scan.bvals, "bvecs": scan.bvecs}
     return {prefix + key: array for key, array in arrays.items()}
 
@@ -56,8 +55,14 @@ class Prepared:
 
     def __init__(self, cohort: Cohort, model: Any, shape: tuple[int, ...] | None) -> None:
         self.cohort, self.model, self.shape = cohort, model, shape
-        self.inputs = digest(model.input_settings(), fingerprint(model.unwrapped))
         self._keys = dict[str, str]()
+
+    @cached_property
+    def inputs(self) -> str:
+        """What names the network's inputs. The reader's `features` are known by what they give."""
+        if type(self.model.unwrapped).__module__.startswith("dwigeom."):
+            return digest(self.model.input_settings())
+        return digest(self.model.features(self.scan(self.cohort.reference)).tolist())
 
     def path(self, name: str) -> Path:
         if name not in self._keys:
