@@ -28,21 +28,8 @@ CHROMIUM_FLAGS = [
 ]
 
 
-SLOW = (
-    "tests/ops/test_compilation",
-    "tests/book/",
-    "tests/cli/test_safety",
-    "tests/cli/test_template",
-    "tests/pairwise/test_anatomy",
-    "tests/tasks/test_images",
-    "tests/viz/test_report",
-)
-
-
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.nodeid.startswith(SLOW) or "cuda" in item.name:
-            item.add_marker(pytest.mark.slow)
         model = item.callspec.params.get("name") if hasattr(item, "callspec") else None
         if model == "escnn" and not find_spec("escnn"):
             item.add_marker(pytest.mark.skip("escnn is not installed; run `make escnn`"))

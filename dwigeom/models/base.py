@@ -88,7 +88,9 @@ class Network(nn.Module, ABC):
 def settings(model: Network) -> dict[str, Any]:
     """Return what a network of the reader's must have in common with its stored weights."""
     plain = int | float | str | tuple
-    own: dict[str, Any] = {k: v for k, v in (vars(model) | vars(model.unwrapped)).items() if isinstance(v, plain)}
+    own: dict[str, Any] = {
+        k: v for k, v in (vars(model) | vars(model.unwrapped)).items() if isinstance(v, plain)
+    }
     own["layers"] = [type(x).__name__ for x in model.modules() if x.__module__.startswith("torch.")]
     own["refined"] = model is not model.unwrapped
     own["shapes"] = [weight.shape for weight in model.parameters()]
@@ -98,7 +100,9 @@ def settings(model: Network) -> dict[str, Any]:
 
 def description(model: Network) -> list[Any]:
     """Return what any edit of a network changes, but not its training."""
-    return [settings(model), *map(repr, model.unwrapped.children())]
+    unprinted = Network | nn.ParameterList | nn.ParameterDict  # those print their state or device
+    layers = (x for x in model.modules() if not isinstance(x, unprinted))
+    return [settings(model), *((type(x), x.extra_repr()) for x in layers)]
 
 
 def is_ours(model: Network) -> bool:

@@ -20,6 +20,8 @@ kernelspec: {display_name: Python 3, name: python3}
 ```{code-cell} ipython3
 :tags: [remove-cell]
 import sys, warnings
+
+pytestmark = pytest.mark.slow
 warnings.warn(f"hidden in {sys.prefix}")
 ```
 """

@@ -11,6 +11,8 @@ import pytest
 
 import dwigeom
 
+pytestmark = pytest.mark.slow
+
 jupytext = pytest.importorskip("jupytext")
 nbformat = pytest.importorskip("nbformat")
 ROOT = Path(__file__).parents[2]

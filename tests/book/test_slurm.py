@@ -11,6 +11,8 @@ import pytest
 
 from dwigeom.models.storage import read_tensors
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = Path(__file__).parents[2] / "book/practice/train.sbatch"
 RECIPE = """
 format = 2

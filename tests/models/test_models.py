@@ -47,6 +47,7 @@ def test_every_model_follows_its_device_and_dtype(name, brain):
         *(p.grad for p in model.parameters() if p.requires_grad),
     ):
         assert tensor.is_meta and tensor.dtype == dtype
+    assert is_ours(model)
 
 
 @pytest.mark.parametrize("name", [*models.names("segmentation"), "se3-small-shipped", *FIBRES])
@@ -60,6 +61,7 @@ def test_every_voxelwise_network_follows_its_device_and_dtype(name, brain):
         loss.backward()
     for tensor in (loss, *(p.grad for p in model.parameters())):
         assert tensor.is_meta and tensor.dtype == torch.float64
+    assert is_ours(model)
 
 
 @pytest.mark.parametrize("shape", [(16, 16, 16), (13, 21, 9), (3, 2, 1)])
