@@ -19,7 +19,7 @@ PAGES = sorted(HTML.resolve().glob("book/**/*.html"))
 PHONE = {"width": 390, "height": 800}
 SHOWN = "article img:not([style*='none'])"  # a slider hides all its frames but one
 
-pytestmark = pytest.mark.skipif(not PAGES, reason="the book is not built; run `make book`")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not PAGES, reason="run `make book` first")]
 
 
 @pytest.fixture(scope="module", params=PAGES, ids=lambda path: path.stem)
