@@ -37,8 +37,7 @@ from dwigeom.signal.mask import with_brain
 from dwigeom.tasks.application import check_voxel_size
 from dwigeom.tasks.devices import choose_device
 from dwigeom.tasks.registration import Registration, register
-from dwigeom.viz.report import save_report
-from dwigeom.viz.template import save_template_report
+from dwigeom.viz.report import save_report, save_template_report
 from dwigeom.warp import Deformation
 
 WORK_FORMAT = 2

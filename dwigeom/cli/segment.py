@@ -51,7 +51,7 @@ def run(
         if table:
             write_table(scratch[table], result.volumes)
         if overlay:
-            from dwigeom.viz.labels import save_overlay
+            from dwigeom.viz.figures import save_overlay
 
             save_overlay(result, scratch[overlay])
         if report:

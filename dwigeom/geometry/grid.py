@@ -124,7 +124,8 @@ class Grid:
         Returns:
             Indices (..., 3).
         """
-        return transform_points(torch.as_tensor(np.linalg.inv(self.affine)).to(points), points)
+        to_voxels = torch.as_tensor(np.linalg.inv(self.affine), device="cpu").to(points)
+        return transform_points(to_voxels, points)
 
     @full_precision
     def contains(self, points: Tensor) -> Tensor:
@@ -191,7 +192,7 @@ def _trilinear(volume: Tensor, grid: Grid, points: Tensor) -> Tensor:
     # grid_sample wants coordinates in [-1, 1], last axis first.
     to_unit = np.linalg.inv(grid.affine)[:3] * 2 / np.maximum(np.array(grid.shape) - 1, 1)[:, None]
     to_unit[:, 3] -= 1
-    matrix = torch.as_tensor(to_unit[[2, 1, 0]]).to(points)
+    matrix = torch.as_tensor(to_unit[[2, 1, 0]], device="cpu").to(points)
     unit = torch.addmm(matrix[:, 3:], matrix[:, :3], points.T).to(volume.dtype)
     # On a CPU it shares work between threads by batch entry only, so the points become a batch.
     count, is_shared = len(points), points.is_cpu and not torch.compiler.is_compiling()

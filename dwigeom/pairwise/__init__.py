@@ -3,6 +3,5 @@
 Read `schedule.py` first. It extracts `features.py`, runs the stages of `linear.py` and `flow.py`
 with the optimiser of `lbfgs.py`, and leaves `checks.py` to judge the result. `contrasts.py`
 gives the features when one side is a 3-D image, and `anatomy.py` adds what is known of human
-brains. `upright.py` uses the linear stages to stand a head as a template stands, and
-`averaging.py` has the means that make a template.
+brains. `averaging.py` has the means that make a template.
 """

@@ -17,8 +17,7 @@ from dwigeom.models.grids import grid_about, onto_grid
 from dwigeom.pairwise import linear
 from dwigeom.pairwise.features import Features, Pair, extract
 from dwigeom.signal import smooth
-from dwigeom.signal.downsampling import to_order_two
-from dwigeom.signal.intensity import without_spikes
+from dwigeom.signal.downsampling import simplified
 
 _BOX = grid_about((0, -22, -12), (48, 64, 56), 2.0)  # holds the deep structures, in MNI space
 _NUCLEI = ("thalamus", "caudate", "putamen", "pallidum", "hippocampus", "amygdala", "accumbens")
@@ -80,7 +79,7 @@ def _pose(features: Features) -> tuple[Tensor, float]:
 def _shares(scan: Scan, pose: Tensor) -> Tensor:
     """Show the network the middle of a brain alone, once: a tenth of the work of `segment`."""
     network = _network(pose.device)
-    scan = without_spikes(to_order_two(scan, network.shells(scan)[0].volumes))
+    scan = simplified(scan, network.shells(scan)[0])
     scan = replace(scan, mask=np.ones(scan.data.shape[:3], bool))
     seen = onto_grid(scan, _BOX, pose, reorient=False)
     rotation = polar_rotation(pose[:3, :3].double(), steps=20).numpy(force=True)

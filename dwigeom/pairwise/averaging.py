@@ -4,26 +4,25 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
-from nibabel.affines import from_matvec
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from dwigeom.geometry import (
     Grid,
-    fit_harmonics,
     harmonic_orders,
     harmonics,
     hemisphere,
     polar_rotation,
     transform_points,
 )
-from dwigeom.geometry.interpolation import stable_order
 from dwigeom.io import InputError, Scan
+from dwigeom.models.grids import grid_about
 from dwigeom.pairwise.schedule import Alignment
-from dwigeom.signal.attenuation import nearest_shells, shell_attenuation
+from dwigeom.signal.attenuation import nearest_shells, shell_harmonics
 from dwigeom.warp import Deformation, resample_scan
 
 _ORDER, _DIRECTIONS = 6, 45  # of each shell of a template
+_FIRSTS = [0, 1, 6, 15]  # the first harmonic of each order
 _MARGIN = 5  # voxels around its brain
 
 
@@ -48,7 +47,7 @@ def grid_around(brain: Tensor, voxel_size: float) -> Grid:
     """Return a grid along the world axes that holds the points (P, 3), with a margin."""
     voxels = (brain / voxel_size).numpy(force=True)
     low, high = np.floor(voxels.min(0)) - _MARGIN, np.ceil(voxels.max(0)) + _MARGIN
-    return Grid(high - low + 1, from_matvec(voxel_size * np.eye(3), voxel_size * low))
+    return grid_about(voxel_size * (low + high) / 2, high - low + 1, voxel_size)
 
 
 class MeanScan:
@@ -62,24 +61,21 @@ class MeanScan:
         self.orders = harmonic_orders(_ORDER).to(device) // 2
         self.b0, self.in_view = torch.zeros(2, *grid.shape, device=device)
         self.sums = self.b0.new_zeros(*grid.shape, len(bvals), len(self.orders))
-        self.counts = self.b0.new_zeros(*grid.shape, len(bvals), _ORDER // 2 + 1)
+        self.counts = self.b0.new_zeros(*grid.shape, len(bvals), len(_FIRSTS))
 
     def add(self, scan: Scan, deformation: Deformation) -> None:
         """Add a scan that has a mask."""
         warped = resample_scan(scan, deformation)
         if warped.mask is None:
             raise InputError(f"{scan.name}: its brain missed the template; check it and its mask")
-        brain = torch.tensor(warped.mask, device=self.b0.device)
+        brain = warped.brain
         self.in_view += Grid.of(scan).contains(deformation.positions)
-        b0 = self.b0.new_tensor(warped.b0[warped.mask])
+        b0 = self.b0.new_tensor(warped.b0[brain])
         self.b0[brain] += b0 / b0[b0 > 0].median()
-        for n, shell in enumerate(nearest_shells(warped, self.bvals)):
-            decay = shell_attenuation(warped, warped.mask, shell, self.bvals[n], b0)
-            order = min(_ORDER, stable_order(len(shell.volumes)))
-            directions = b0.new_tensor(warped.bvecs[shell.volumes])
-            fit = fit_harmonics(decay, directions, order, smoothness=1e-4)
-            self.sums[..., n, : fit.shape[1]][brain] += fit
-            self.counts[..., n, : order // 2 + 1][brain] += 1
+        shells, count = nearest_shells(warped, self.bvals), len(self.orders)
+        fits = shell_harmonics(warped, brain, shells, self.bvals, count, b0, _ORDER)
+        self.sums[brain] += fits
+        self.counts[brain] += fits[..., _FIRSTS].any(0)  # an order that a table lacks is zero
 
     def scan(self) -> Scan:
         """Return the mean, wherever at least half of the scans that see a voxel call it brain."""

@@ -12,10 +12,9 @@ from torch import Tensor
 from dwigeom.geometry import Grid, sample, transform_points
 from dwigeom.io import Image, Scan
 from dwigeom.pairwise.features import Features, Lesion, cropped
-from dwigeom.signal import smooth
 from dwigeom.signal.attenuation import nearest_shells
-from dwigeom.signal.downsampling import to_order_two
-from dwigeom.signal.intensity import tissue_levels, without_spikes
+from dwigeom.signal.downsampling import simplified
+from dwigeom.signal.smoothing import smooth, tissue_levels
 
 _FINEST = 1.5  # mm: finer voxels are averaged, since no level could use them
 _RIM = 3.0  # mm around the mask that count
@@ -42,8 +41,8 @@ def _quadratics(points: Tensor) -> Tensor:
 
 def _signals(scan: Scan, device: torch.device) -> Tensor:
     """Return b = 0, the mean signal and the anisotropy, against the tissue nearby."""
-    scan = without_spikes(to_order_two(scan, nearest_shells(scan, [1000])[0].volumes))
-    data = torch.tensor(scan.data, device=device).relu()
+    (shell,) = nearest_shells(scan, [1000])
+    data = torch.tensor(simplified(scan, shell).data, device=device).relu()
     b0, mean, spread = data[..., 0], data[..., 1:].mean(-1), data[..., 1:].std(-1)
     b0_level, level = tissue_levels(b0, mean, Grid.of(scan))
     b0, mean = (b0 / b0_level).clamp_max(3), (mean / level).clamp_max(1.5)

@@ -12,10 +12,9 @@ from torch.nn.functional import normalize
 from dwigeom.geometry import Grid, rotate_volume, sample
 from dwigeom.io import Image, InputError, Scan, Shell
 from dwigeom.nn import mmd_weights
-from dwigeom.signal import smooth
 from dwigeom.signal.attenuation import nearest_shells, shell_harmonics, usable_shells
 from dwigeom.signal.mask import masked
-from dwigeom.signal.smoothing import fade_rim
+from dwigeom.signal.smoothing import fade_rim, smooth
 
 Lesion = np.ndarray | None  # a mask on the grid of its scan
 _MARGIN = 12.0  # mm of background kept around the brain
@@ -109,10 +108,8 @@ class Level(NamedTuple):
 
     def of(self, pair: Pair) -> Pair:
         """The moving side is interpolated, so it is kept finer."""
-        moving, fixed = pair
-        return moving.coarsened(0.7 * self.spacing, self.blur), fixed.coarsened(
-            self.spacing, self.blur
-        )
+        moving = pair[0].coarsened(0.7 * self.spacing, self.blur)
+        return moving, pair[1].coarsened(self.spacing, self.blur)
 
 
 def cropped(values: Tensor, given: Scan | Image, lesion: Lesion) -> Features:

@@ -14,8 +14,7 @@ from dwigeom.pairwise.features import Level, Pair, mismatch, unexplained
 from dwigeom.pairwise.lbfgs import Observer, minimise
 from dwigeom.pairwise.linear import Recorder
 from dwigeom.signal.smoothing import apply_filters, axis_filters
-from dwigeom.warp import Deformation, exponential
-from dwigeom.warp.deformation import determinant
+from dwigeom.warp.deformation import Deformation, determinant, exponential
 from dwigeom.warp.velocity import Velocity, b_spline
 
 Flows = tuple[Deformation, Deformation]  # a flow and its inverse

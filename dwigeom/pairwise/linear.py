@@ -69,9 +69,8 @@ class LinearProblem:
             return self._loss(*update(x), seen) + 1e-4 * x[:, 6:].square().sum(1)
 
         x = start.new_zeros(len(start), 15 if affine else 6)
-        return update(minimise(loss, x, self.level.evaluations, 2.0, partial(self.record, stage)))[
-            0
-        ]
+        x = minimise(loss, x, self.level.evaluations, 2.0, partial(self.record, stage))
+        return update(x)[0]
 
 
 def search(pair: Pair, record: Recorder) -> Tensor:

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 from torch.types import Device
 
-from dwigeom.geometry import fit_harmonics
-from dwigeom.geometry.interpolation import stable_order
+from dwigeom.geometry import fit_harmonics, stable_order
 from dwigeom.io import InputError, Scan, Shell
 from dwigeom.io.gradients import spans_tensors
 
@@ -76,8 +75,9 @@ def shell_harmonics(
     bvals: Sequence[float],
     count: int,
     like: Tensor,
+    highest: int = 4,
 ) -> Tensor:
-    """Return the first `count` harmonics (P, shells, count), up to order 4, of chosen voxels.
+    """Return the first `count` harmonics (P, shells, count), up to the `highest` order.
 
     Each shell is fitted as if it had been measured at its entry of `bvals`: E′ = E^(b′/b). An
     order that its directions cannot determine is zero.
@@ -85,7 +85,7 @@ def shell_harmonics(
     fits = []
     for shell, b in zip(shells, bvals, strict=True):
         decay = shell_attenuation(scan, voxels, shell, b, like)
-        order = min(4, stable_order(len(shell.volumes)))
+        order = min(highest, stable_order(len(shell.volumes)))
         directions = like.new_tensor(scan.bvecs[shell.volumes])
         fit = fit_harmonics(decay, directions, order, smoothness=1e-4)
         fits.append(torch.nn.functional.pad(fit, (0, count - fit.shape[1])))

@@ -6,9 +6,8 @@ from functools import partial
 import numpy as np
 import torch
 
-from dwigeom.geometry import harmonics, hemisphere
-from dwigeom.geometry.harmonics import fit_matrix
-from dwigeom.io import Scan
+from dwigeom.geometry import fit_matrix, harmonics, hemisphere
+from dwigeom.io import Scan, Shell
 
 
 def _directions(count: int) -> np.ndarray:
@@ -47,6 +46,13 @@ def _resampled(scan: Scan, shells: list[np.ndarray], order: int, count: int) -> 
 def to_order_two(scan: Scan, volumes: np.ndarray) -> Scan:
     """Return b = 0, and orders 0 and 2 of one shell's `volumes` along six directions."""
     return _resampled(scan, [volumes], 2, 6)
+
+
+def simplified(scan: Scan, shell: Shell) -> Scan:
+    """Do the same to a masked scan, and clip wild values: one would rule its neighbours' level."""
+    scan = to_order_two(scan, shell.volumes)
+    ceiling = 2 * np.percentile(scan.data[scan.brain], 99.5, axis=0).astype(np.float32)
+    return replace(scan, data=scan.data.clip(-ceiling, ceiling))
 
 
 def to_order_four(scan: Scan) -> Scan:

@@ -12,9 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dwigeom.geometry import Grid, harmonic_orders, harmonics, hemisphere
-from dwigeom.geometry.conventions import check_shape, full_precision
-from dwigeom.geometry.harmonics import order_of
+from dwigeom.geometry import (
+    Grid,
+    check_shape,
+    full_precision,
+    harmonic_orders,
+    harmonics,
+    hemisphere,
+    order_of,
+)
 from dwigeom.io import Scan, Shell
 from dwigeom.signal.attenuation import attenuation_at, usable_shells
 from dwigeom.signal.mask import masked

@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from dwigeom.io import Image, InputError, Scan
-from dwigeom.io.errors import recording, warn
+from dwigeom.io.errors import warn
 
 _MOST_LITRES = 200
 _DARK, _LOOSE = 0.1, 0.15  # shares of a mask: that is dark at b = 0, and that lies beyond the brain
@@ -97,25 +97,26 @@ def masked(scan: Scan) -> tuple[Scan, np.ndarray]:
 
 def with_brain(scan: Scan) -> Scan:
     """Do as `masked` does, and cut a given mask back to the brain if it takes in the skull."""
+    found, mask = masked(scan)
     if scan.mask is None:
-        return masked(scan)[0]
-    mask, b0 = masked(scan)[1], scan.b0
-    dark = mask & (b0 < 0.3 * np.percentile(b0[mask], 75))
-    if dark.sum() < _DARK * mask.sum():  # which spares most scans the estimate
+        return found
+    b0 = scan.b0[mask]
+    dark = b0 < 0.3 * np.percentile(b0, 75)
+    if dark.mean() < _DARK:  # which spares most scans the estimate
         return scan
     try:
         brain = mask & brain_mask(scan)
     except InputError:
         return scan
-    beyond = mask & ~brain
-    if not brain.any() or beyond.sum() < _LOOSE * mask.sum() or dark[beyond].mean() < 0.4:
+    beyond = ~brain[mask]
+    if not _LOOSE <= beyond.mean() < 1 or dark[beyond].mean() < 0.4:
         return scan
-    with recording() as said:
-        warn(
-            f"{scan.name}: {beyond.sum() / mask.sum():.0%} of its mask is skull, scalp or air; "
-            "using only the brain within it"
-        )
-    return replace(scan, mask=brain, warnings=(*scan.warnings, *said))
+    said = (
+        f"{scan.name}: {beyond.mean():.0%} of its mask is skull, scalp or air; "
+        "using only the brain within it"
+    )
+    warn(said)
+    return replace(scan, mask=brain, warnings=(*scan.warnings, said))
 
 
 def _check_box(given: Scan | Image, mask: np.ndarray) -> None:

@@ -1,4 +1,4 @@
-"""Separable filters between grids that share their axes."""
+"""Separable filters between grids that share their axes, and the weights that blurs give."""
 
 from collections.abc import Callable
 
@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dwigeom.geometry import Grid
-from dwigeom.geometry.conventions import check_shape, full_precision
+from dwigeom.geometry import Grid, check_shape, full_precision
+
+_NEIGHBOURHOOD = 20.0  # mm over which the tissue's brightness is taken
 
 
 def axis_filters(
@@ -76,3 +77,15 @@ def fade_rim(brain: Tensor, grid: Grid) -> Tensor:
     Motion and eddy currents paint false anisotropy on the rim of the brain.
     """
     return (2 * smooth(brain, grid, 3.0) - 1).clamp_min(0) ** 2
+
+
+def tissue_levels(b0: Tensor, mean: Tensor, grid: Grid) -> tuple[Tensor, ...]:
+    """Return how bright the tissue near each voxel is, at b = 0 and with diffusion weighting.
+
+    That weighting leaves tissue brighter than fluid, scalp and noise, so no mask is needed.
+    """
+    weights = (mean / mean.max().clamp_min(1e-30)) ** 3
+    sums = torch.stack([weights * b0, weights * mean, weights], -1)
+    sums = smooth(sums, grid, _NEIGHBOURHOOD) + 0.01 * sums.mean((0, 1, 2))  # far from any tissue
+    levels = sums[..., :2] / sums[..., 2:].clamp_min(1e-30)
+    return levels.clamp_min(1e-30).unbind(-1)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dwigeom.geometry.conventions import check_shape, full_precision
+from dwigeom.geometry import check_shape, full_precision
 from dwigeom.io import Scan
 from dwigeom.signal.attenuation import ratio
 

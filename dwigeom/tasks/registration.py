@@ -306,15 +306,13 @@ def register(
         if is_sheared(fixed.affine):
             warn(f"{fixed.name}: its grid is sheared, so ANTs will not read the warp for ITK")
     said = tuple(dict.fromkeys([*moving.warnings, *fixed.warnings, *own]))
-    run = partial(align, moving, fixed, stiffness=stiffness, device=device, progress=progress)
-    if network is None:
-        alignment = run(transform, lesions=lesions, fast=fast)
-        alignment.notes += _image_notes(moving, fixed)
-    else:
-        scans: tuple[Any, Any] = moving, fixed
-        predict = partial(network_flows, network, *scans)
-        alignment = run(transform, predict=predict, fast=fast) if refine else run("affine")
-        alignment.flows = alignment.flows or predict(alignment.matrix)
+    scans: tuple[Any, Any] = moving, fixed
+    predict = partial(network_flows, network, *scans) if network and refine else None
+    last = "affine" if network and not refine else transform
+    alignment = align(moving, fixed, last, stiffness, device, progress, predict, lesions, fast)
+    alignment.notes += _image_notes(moving, fixed)
+    if network:
+        alignment.flows = alignment.flows or network_flows(network, *scans, alignment.matrix)
         alignment.notes += dict.fromkeys(note for scan in scans for note in network.notes(scan))
         if trained_on := network.provenance.get("data"):
             alignment.notes.append(f"{network.name} was trained on: {trained_on}.")

@@ -17,11 +17,14 @@ from dwigeom.anatomy import DEEP, TISSUES
 from dwigeom.datasets import Subject
 from dwigeom.geometry import Grid, sample
 from dwigeom.io import Image, InputError, Scan
-from dwigeom.signal import fit_tensors, fractional_anisotropy, principal_direction
 from dwigeom.signal.mask import masked
-from dwigeom.signal.tensors import eigensystem
-from dwigeom.warp import Deformation
-from dwigeom.warp.deformation import determinant
+from dwigeom.signal.tensors import (
+    eigensystem,
+    fit_tensors,
+    fractional_anisotropy,
+    principal_direction,
+)
+from dwigeom.warp.deformation import Deformation, determinant
 from dwigeom.warp.lifted import Carry, lifted, tract_alignment
 
 Scores = dict[str, float | None]
@@ -171,10 +174,9 @@ def score_registration(moving: Subject, fixed: Subject, deformation: Deformation
     """
     scores, error = score_deformation(moving.scan, fixed.scan, deformation), None
     if moving.truth is not None:
-        positions, brain = deformation.positions, masked(fixed.scan)[0].brain
-        truth = Deformation(moving.truth.positions.to(positions), moving.truth.grid)
-        wanted = truth(deformation.grid.points_like(positions)[brain])
-        error = float((positions[brain] - wanted).norm(dim=-1).nanmean())
+        brain = masked(fixed.scan)[0].brain
+        wanted = moving.truth(deformation.grid.points_like(moving.truth.positions)[brain])
+        error = float((deformation.positions[brain].to(wanted) - wanted).norm(dim=-1).nanmean())
     dice = mean_of(_overlaps(moving.bundles, fixed.bundles, Grid.of(moving.scan), deformation))
     return {"dice": dice, "error_mm": error, **scores}
 

@@ -13,7 +13,14 @@ from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 from torch import Tensor
 
 from dwigeom import anatomy, models
-from dwigeom.geometry import Grid, sample
+from dwigeom.geometry import (
+    Grid,
+    cube_group,
+    polar_rotation,
+    rigid_motion,
+    sample,
+    transform_points,
+)
 from dwigeom.io import InputError, Scan, load
 from dwigeom.io.atomic import PathLike
 from dwigeom.io.coherence import with_sound_table
@@ -24,10 +31,9 @@ from dwigeom.models.grids import brain_positions
 from dwigeom.models.segmentation.unet import StructureNetwork
 from dwigeom.models.voxelwise import describe
 from dwigeom.pairwise.checks import lack_of_brain
-from dwigeom.pairwise.upright import upright
+from dwigeom.pairwise.schedule import align
 from dwigeom.signal import smooth
-from dwigeom.signal.downsampling import to_order_two
-from dwigeom.signal.intensity import without_spikes
+from dwigeom.signal.downsampling import simplified
 from dwigeom.signal.mask import masked, with_brain
 from dwigeom.tasks.devices import choose_device
 from dwigeom.tasks.volumes import implausible, volumes_of
@@ -35,6 +41,8 @@ from dwigeom.tasks.volumes import implausible, volumes_of
 DEFAULT_MODEL = "unet"
 _HUMAN = -1.3  # the loss against the template: real adults have −2.1 to −3.0, and noise over −1
 _LEEWAY = 1.15  # how far a scan may lie beyond the training scans and be accepted
+_THINNEST = 60.0  # mm of brain along every axis; a thinner slab could fit in many poses
+_TILTS = (0.3, 0.14, 0.14)  # the sines of the pitch, roll and yaw that a network copes with
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,10 +95,30 @@ def _unfamiliar(model: SegmentationNetwork, scan: Scan) -> Iterator[str]:
             )
 
 
-def _in_ras_order(scan: Scan, order: np.ndarray) -> Scan:
-    affine = scan.affine @ inv_ornt_aff(order, scan.data.shape)
-    mask = None if scan.mask is None else apply_orientation(scan.mask, order)
-    return replace(scan, data=apply_orientation(scan.data, order), affine=affine, mask=mask)
+def _upright(scan: Scan, template: Scan, device: torch.device) -> tuple[np.ndarray, float]:
+    """Return the rigid motion (4, 4) that stands a head as the template stands, and its loss.
+
+    A small tilt is left, if the voxels then lie along the world axes and need no interpolation.
+    A thin slab is taken to stand as its header says.
+    """
+    goal = torch.from_numpy(np.array(anatomy.MIDDLE))
+    if min(np.ptp(scan.brain.nonzero(), 1) * scan.voxel_size) < _THINNEST:
+        centre = goal.new_tensor(brain_positions(scan).mean(0))
+        rotation, loss = goal.new_ones(3).diag(), -np.inf
+    else:
+        found = align(scan, template, "affine", 1.0, device, False)
+        matrix, loss = found.matrix.to(goal), min(x[-1] for x in found.losses.values())
+        centre, rotation = transform_points(matrix, goal), polar_rotation(matrix[:3, :3], steps=20)
+
+    # The scan's voxel axes, in the order and with the signs nearest to the rotation.
+    axes = polar_rotation(goal.new_tensor(scan.affine[:3, :3] / scan.voxel_size), steps=20)
+    candidates = axes * axes.det().sign() @ cube_group(dtype=goal.dtype, device="cpu")
+    axes = candidates[(candidates * rotation).sum((1, 2)).argmax()]
+    tilt = rotation.T @ axes
+    sines = (tilt - tilt.T)[[2, 0, 1], [1, 2, 0]] / 2  # its axis, times the sine of its angle
+    if all(sines.abs() <= goal.new_tensor(_TILTS)):
+        rotation = axes
+    return rigid_motion(rotation.T, goal - centre, centre).numpy(), loss
 
 
 def _probabilities(network: SegmentationNetwork, scan: Scan, blur: float) -> Tensor:
@@ -134,12 +162,6 @@ def _structures(shares: Tensor, scan: Scan) -> list[Tensor]:
     return [labels, anatomy.tissue_shares(shares)[:, 1:], numbers, anatomy.five_tissues(shares)]
 
 
-def _widened(scan: Scan) -> Scan:
-    """An estimated mask may cut into the brain, so the network may search a little beyond it."""
-    near = smooth(torch.tensor(scan.brain).float(), Grid.of(scan), 4.0) > 0.1
-    return replace(scan, mask=near.numpy() | scan.brain)
-
-
 def segment(
     scan: Scan | PathLike,
     *,
@@ -180,14 +202,18 @@ def segment(
 
     # One order of the axes for all files, so that not even rounding depends on how they are stored.
     order = io_orientation(given.affine)
-    scan = _in_ras_order(given, order)
+    affine = given.affine @ inv_ornt_aff(order, given.data.shape)
+    mask = None if given.mask is None else apply_orientation(given.mask, order)
+    scan = replace(given, data=apply_orientation(given.data, order), affine=affine, mask=mask)
     # A network of structures finds the brain within any mask.
     scan = masked(scan)[0] if isinstance(network, StructureNetwork) else with_brain(scan)
     check([*lack_of_brain(scan), *_unfamiliar(network, scan)])
     if isinstance(network, StructureNetwork):
-        scan = _widened(scan) if given.mask is None else scan
-        simple = without_spikes(to_order_two(scan, network.shells(scan)[0].volumes))
-        motion, loss = upright(simple, network.template_scan(), anatomy.MIDDLE, device)
+        if given.mask is None:  # an estimate may cut into the brain, so look a little beyond it
+            near = smooth(torch.tensor(scan.brain), Grid.of(scan), 4.0) > 0.1
+            scan = replace(scan, mask=near.numpy() | scan.brain)
+        simple = simplified(scan, network.shells(scan)[0])
+        motion, loss = _upright(simple, network.template_scan(), device)
         check([] if loss < _HUMAN else ["it is unlike any human brain"])
         classes: tuple[str, ...] = anatomy.TISSUES
         found = _structures(_probabilities(network, simple.moved(motion), blur=0.65), scan)

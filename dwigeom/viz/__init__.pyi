@@ -10,9 +10,9 @@ from .book.sliders import slider as slider
 from .book.tables import show_table as show_table
 from .figures import draw_slice as draw_slice
 from .figures import plot_curves as plot_curves
+from .figures import plot_labels as plot_labels
 from .figures import plot_log as plot_log
 from .figures import plot_slices as plot_slices
 from .glyphs import plot_glyphs as plot_glyphs
 from .glyphs import plot_scene as plot_scene
-from .labels import plot_labels as plot_labels
 from .report import save_report as save_report

@@ -1,4 +1,4 @@
-"""Matplotlib figures: slices of volumes, and curves of scores.
+"""Matplotlib figures: slices of volumes and of labels, and curves of scores.
 
 Slices are cut in world space, so that storage order and obliqueness do not matter.
 """
@@ -6,8 +6,9 @@ Slices are cut in world space, so that storage order and obliqueness do not matt
 from collections.abc import Mapping, Sequence
 from itertools import cycle, product
 from math import ceil
+from pathlib import Path
 from statistics import fmean
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -15,13 +16,18 @@ from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 from nibabel.affines import apply_affine
 from numpy.typing import ArrayLike
 
+from dwigeom.anatomy import TISSUES
 from dwigeom.geometry import Grid, sample
 from dwigeom.io import Scan
-from dwigeom.viz.style import AXIS_ENDS, plane_axes, plane_points
+from dwigeom.viz.style import AXIS_ENDS, label_colours, plane_axes, plane_points
+
+if TYPE_CHECKING:
+    from dwigeom.tasks import Segmentation
 
 _PIXELS_PER_VOXEL = 3  # enough to show the edges of oblique voxels
 
@@ -235,3 +241,43 @@ def plot_log(log: Sequence[Mapping[str, Any]]) -> Figure:
     ax.set(xlabel="step", ylabel="loss × 1000", ylim=(0, None))
     ax.legend()
     return figure
+
+
+def plot_labels(
+    labels: np.ndarray | Mapping[str, np.ndarray],
+    scan: Scan,
+    planes: str | Sequence[str] = ("axial", "coronal", "sagittal"),
+    *,
+    classes: Sequence[str] = TISSUES,
+    at: Sequence[float] | None = None,
+) -> Figure:
+    """Show labels (X, Y, Z), or a dictionary from titles to them, over the b = 0 image.
+
+    Args:
+        labels: whole numbers on the scan's grid. 0 is left clear.
+        scan: the scan that they belong to.
+        planes: one or several of "axial", "coronal" and "sagittal".
+        classes: the names of the labels 1, 2, …, for the legend.
+        at: a world point on every slice. By default the middle of the scan's mask.
+
+    Returns:
+        A figure with a panel for each plane and map of labels.
+    """
+    colours = label_colours(len(classes))
+    grey = (scan.b0 / max(np.percentile(scan.b0, 99), 1e-30)).clip(0, 1)[..., None]
+    titled = labels if isinstance(labels, Mapping) else {"": labels}
+    blends = {
+        title: np.where(volume[..., None] > 0, 0.7 * colours[volume] + 0.3 * grey, grey)
+        for title, volume in titled.items()
+    }
+    figure = plot_slices(blends, scan, planes, at=at)
+    handles = [Patch(facecolor=colour, edgecolor="grey") for colour in colours[1:]]
+    with plt.rc_context({"text.parse_math": False}):  # a class's name is the user's text
+        figure.legend(handles, classes, loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
+def save_overlay(result: "Segmentation", path: Path) -> None:
+    figure = plot_labels(result.labels, result.scan, classes=result.classes)
+    figure.savefig(path, dpi=170, bbox_inches="tight")
+    plt.close(figure)

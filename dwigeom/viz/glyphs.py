@@ -10,8 +10,7 @@ from scipy.spatial import ConvexHull
 from scipy.spatial.distance import pdist
 from torch import Tensor
 
-from dwigeom.geometry import harmonics, hemisphere
-from dwigeom.geometry.harmonics import order_of
+from dwigeom.geometry import check_shape, harmonics, hemisphere, order_of
 from dwigeom.viz.style import COLOURS, INK, plane_axes
 
 _CLEAR = "rgba(0,0,0,0)"
@@ -120,10 +119,9 @@ def plot_glyphs(
     if positions is None:
         row, column = np.divmod(range(count), count if count <= 3 else np.ceil(count**0.5))
         centres[:, right], centres[:, up] = column, -1.2 * row
-    elif positions.shape == (*shape, 3):
-        centres[:] = positions.reshape(count, 3).tolist()
     else:
-        raise ValueError(f"positions must have shape {(*shape, 3)}, not {tuple(positions.shape)}")
+        check_shape("positions", positions, *shape, 3)
+        centres[:] = positions.reshape(count, 3).tolist()
     gap, peak = float(min(pdist(centres), default=1)), float(abs(values).max()) or 1.0
     surface = centres[:, None] + 0.48 * gap / peak * abs(values)[..., None] * vertices
 

@@ -1,18 +1,31 @@
-"""The reports of a registration and of a segmentation."""
+"""The reports of a registration, of a segmentation and of a template.
+
+Each is one HTML file that needs no network and runs no script. Their words and layout are in
+`templates/`. Pictures go straight from tensors to PNG, since importing matplotlib takes longer.
+"""
+
+from collections.abc import Callable
+from statistics import median
+from typing import Any
 
 import numpy as np
+import PIL.Image
 import torch
 from torch import Tensor
 
+from dwigeom import __version__
 from dwigeom.anatomy import CSF, GREY, TISSUES
 from dwigeom.geometry import Grid, polar_rotation, sample
-from dwigeom.io.atomic import PathLike
+from dwigeom.io import Image, Scan
+from dwigeom.io.atomic import PathLike, atomic
+from dwigeom.pairwise.features import brain_points
 from dwigeom.pairwise.schedule import precedence
 from dwigeom.signal import colour_fa, fit_tensors, fractional_anisotropy, mean_diffusivity
 from dwigeom.tasks import Registration, Segmentation
-from dwigeom.viz.page import save_page
-from dwigeom.viz.style import label_colours
+from dwigeom.viz.page import data_url, render
+from dwigeom.viz.style import AXIS_ENDS, PLANES, label_colours, plane_points
 
+_PIXELS, _MOSAIC = 160, 8  # along the brain's longest side; slices in a mosaic
 _SQUARE = 20  # pixels along a checkerboard square
 _BUNDLE, _FLUID = 0.4, 1.8e-3  # an FA, and a diffusivity in mm²/s
 _BRIGHT = 0.75  # of an image's range
@@ -31,6 +44,56 @@ def save_report(result: Registration | Segmentation, path: PathLike) -> None:
         _save_segmentation(result, path)
     else:
         _save_registration(result, path)
+
+
+def _png(picture: Tensor) -> str:
+    pixels = (255 * picture.nan_to_num().clamp(0, 1)).byte().flip(0).numpy()
+    return data_url(PIL.Image.fromarray(pixels), "png", compress_level=1)
+
+
+def _save_page(
+    path: PathLike,
+    template: str,
+    scan: Scan | Image,
+    pictures: Callable[[Tensor], dict[str, Tensor]],
+    mosaic: Callable[[Tensor], Tensor],
+    **content: Any,
+) -> None:
+    """Write a report with slices through the brain of a scan.
+
+    Args:
+        path: the HTML file.
+        template: its name in `templates/`.
+        scan: has the mask that places the slices.
+        pictures: takes a slice's world points (rows, columns, 3) to grey or RGB pictures from 0 to
+            1, by name. Each is shown in three planes.
+        mosaic: likewise gives the one picture that is shown in a series of axial slices.
+        **content: what else the template shows. That includes the `doubts`, which decide the
+            verdict, and the `warnings` about the inputs, which were dealt with and so do not.
+    """
+    brain = brain_points(scan, 100_000)
+    low, high = brain.min(0), brain.max(0)
+    size = high - low + 4 * max(scan.voxel_size)
+
+    def cut(plane: str, at: np.ndarray) -> Tensor:
+        return plane_points((low + high) / 2, size, max(size) / _PIXELS, plane, at).float()
+
+    # A little above and beside the centre lie the large tracts, and no midline fissure.
+    aside = brain.mean(0) + size * [0.04, 0, 0.05]
+    bottom, top = np.quantile(brain, [0.03, 0.97], 0)
+    page = render(
+        template,
+        scan=scan,
+        planes={plane: pictures(cut(plane, aside)) for plane in PLANES},
+        mosaic=[mosaic(cut("axial", at)) for at in np.linspace(bottom, top, _MOSAIC)],
+        png=_png,
+        PLANES=PLANES,
+        AXIS_ENDS=AXIS_ENDS,
+        version=__version__,
+        **content,
+    )
+    with atomic(path) as scratch:
+        scratch.write_text(page, "utf-8", errors="backslashreplace")
 
 
 def _grey(values: Tensor) -> Tensor:
@@ -63,7 +126,7 @@ def _save_registration(result: Registration, path: PathLike) -> None:
     grid, jacobians = result.deformation.grid, result.deformation.jacobian()
     fixed_values, moving_values = result.scorer.fixed.cpu(), result.scorer.moving.cpu()
     fixed_brain, moving_brain = (
-        torch.from_numpy(x.brain).float() for x in (result.fixed, result.moving)
+        jacobians.new_tensor(x.brain) for x in (result.fixed, result.moving)
     )
     outline_moving = precedence(result.moving) > precedence(result.fixed)  # it gives better lines
 
@@ -105,7 +168,7 @@ def _save_registration(result: Registration, path: PathLike) -> None:
         fluid, bright = torch.nn.functional.avg_pool2d(torch.stack(maps), 5, 1, 2) > 1  # no specks
         return _outline(_outline(_grey(beneath)[..., None], fluid, _BLUE), bright)
 
-    save_page(
+    _save_page(
         path,
         "registration",
         result.fixed,
@@ -136,7 +199,7 @@ def _save_segmentation(result: Segmentation, path: PathLike) -> None:
 
     counts = np.bincount(result.labels.ravel(), minlength=len(colours))[1:]
     millilitres = counts * abs(np.linalg.det(scan.affine)) / 1000
-    save_page(
+    _save_page(
         path,
         "segmentation",
         scan,
@@ -146,4 +209,26 @@ def _save_segmentation(result: Segmentation, path: PathLike) -> None:
         warnings=scan.warnings,
         classes=[*zip(result.classes, 255 * colours[1:], millilitres, strict=True)],
         structures=result.volumes,
+    )
+
+
+def save_template_report(template: Scan, scans: dict[str, dict[str, Any]], path: PathLike) -> None:
+    """`scans` has each one's name, and the `metrics` of its registration to the template."""
+    angles = {name: metrics["after"]["angle"] or 0 for name, metrics in scans.items()}
+    doubts, usual = {}, median(angles.values())
+    for name, angle in angles.items():
+        outlier = f"its fibres are {angle:.0f}° off, and the usual is {usual:.0f}°"
+        doubts[name] = scans[name]["doubts"] or ([outlier] if angle > usual + 10 else [])
+    grid = Grid.of(template)
+    order = sorted(scans, key=lambda name: (not doubts[name], -angles[name]))
+    b0, colours = torch.tensor(template.b0) / 2500, 1.5 * colour_fa(fit_tensors(template))
+    _save_page(
+        path,
+        "template",
+        template,
+        lambda points: {"b0": sample(b0, grid, points)},
+        lambda points: sample(colours, grid, points),
+        doubts=[f"for {name}, {doubt}" for name in order for doubt in doubts[name]],
+        warnings=[x for name in order for x in scans[name]["warnings"] if x not in doubts[name]],
+        rows=[(name, doubts[name], scans[name]["after"]) for name in order],
     )

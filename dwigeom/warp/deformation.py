@@ -32,7 +32,7 @@ def gradient(field: Tensor, grid: Grid) -> Tensor:
         torch.gradient(field, dim=axis)[0] if size > 1 else torch.zeros_like(field)
         for axis, size in enumerate(grid.shape)
     ]
-    to_world = torch.as_tensor(np.linalg.inv(grid.affine)[:3, :3].T).to(field)
+    to_world = torch.as_tensor(np.linalg.inv(grid.affine)[:3, :3].T, device="cpu").to(field)
     return torch.tensordot(to_world, torch.stack(slopes), 1).movedim(0, -1)
 
 
@@ -137,7 +137,7 @@ class Deformation:
         """
         voxels = self.grid.voxels(points)
         beyond = voxels - voxels.clamp_min(0).minimum(points.new_tensor(self.grid.shape) - 1)
-        step = self._slope @ torch.as_tensor(self.grid.affine[:3, :3]).to(points)
+        step = self._slope @ torch.as_tensor(self.grid.affine[:3, :3], device="cpu").to(points)
         return sample(self.positions, self.grid, points, outside="border") + beyond @ step.T
 
     def compose(self, inner: "Deformation") -> "Deformation":

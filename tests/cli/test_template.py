@@ -13,7 +13,7 @@ from dwigeom.cli import main
 from dwigeom.geometry import polar_rotation, random_rotations, rigid_motion
 from dwigeom.io import InputError, load_image, save_image
 from dwigeom.study import names_of
-from dwigeom.viz.template import save_template_report
+from dwigeom.viz.report import save_template_report
 from dwigeom.warp import Deformation
 
 pytestmark = pytest.mark.slow

@@ -133,6 +133,6 @@ def test_bad_glyphs_are_refused(arguments, message):
 
 
 def test_reports_import_no_plotting_library():
-    code = "import sys, dwigeom.viz.report, dwigeom.viz.template; "
+    code = "import sys, dwigeom.viz.report; "
     code += "sys.exit(bool({'matplotlib', 'plotly'} & set(sys.modules)))"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -20,7 +20,7 @@ from dwigeom.models.voxelwise import Samples, samples_in
 from dwigeom.nn.tensor_field.block import TensorBlock
 from dwigeom.nn.unet import PlainBlock, PooledUNet
 from dwigeom.signal.downsampling import six_directions, to_order_two
-from dwigeom.signal.intensity import tissue_levels
+from dwigeom.signal.smoothing import tissue_levels
 
 _INPUTS = (6, 1, 1)  # scalars, the position, and the signal's order 2
 _IN_A_MIRROR = (*[1] * 6, -1, 1, 1, -1, 1, 1, -1, 1)  # x changes sign, and so do xy and xz
