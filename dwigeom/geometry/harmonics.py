@@ -86,7 +86,7 @@ def harmonics(directions: Tensor, order: int) -> Tensor:
 @full_precision
 def fit_matrix(directions: Tensor, order: int, smoothness: float = 0.0) -> Tensor:
     """Return the matrix (K, N) that takes samples at `directions` to coefficients."""
-    basis, ell = harmonics(directions, order), harmonic_orders(order).to(directions)
+    basis, ell = harmonics(directions, order), harmonic_orders(order, device="cpu").to(directions)
     penalty = torch.diag(math.sqrt(smoothness) * ell * (ell + 1))
     return torch.linalg.pinv(torch.cat([basis, penalty]))[:, : len(directions)]
 
