@@ -48,8 +48,7 @@ from benchmarks.speed import torch_forms
 from dwigeom import ops, tasks
 from dwigeom.io.atomic import atomic
 from dwigeom.training import caching
-from dwigeom.training.checkpoints import State
-from dwigeom.training.loop import Trainer, accelerate, make_optimiser
+from dwigeom.training.loop import Trainer, accelerate
 
 HAS_GPU = torch.cuda.is_available()
 FIGURES = "figures: "  # starts the line in which a part hands over its results
@@ -85,10 +84,9 @@ def _training_steps(recipe: tasks.Recipe, folder: str) -> Iterator[torch.Tensor]
         write_cohort(folder)
     os.environ.update(DWIGEOM_HCP=folder, DWIGEOM_LESIONS=folder)
     task, accelerator = tasks.open_task(recipe.changed(data=few).capped(10**9)), accelerate()
-    model = task.model.to(accelerator.device)
+    task.model.to(accelerator.device)
     caching.fill(task, 1)
-    state = State(Path(folder), {}, model, make_optimiser(model, recipe.training))
-    return Trainer(state, task, accelerator).steps(0, 10**9)
+    return Trainer(task, accelerator, Path(folder), {}).steps(0, 10**9)
 
 
 def _profiled(step: Callable[[], Any]) -> Row:

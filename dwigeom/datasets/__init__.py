@@ -4,9 +4,8 @@ Each is a `Record` in a `Cohort`, and deformed copies can be made of any.
 """
 
 from dwigeom.datasets.cohort import Cohort, Record
-from dwigeom.datasets.folders import folder_cohort, stanford_hardi
 from dwigeom.datasets.layouts import write_subject
-from dwigeom.datasets.real import sample
+from dwigeom.datasets.real import folder_cohort, sample, stanford_hardi
 from dwigeom.datasets.simulation.copies import deformed_copy
 from dwigeom.datasets.simulation.drawn import simulate
 from dwigeom.datasets.simulation.people import person, varied_person

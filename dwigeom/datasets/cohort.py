@@ -12,11 +12,14 @@ from dwigeom.datasets.subject import Subject, moved
 from dwigeom.io import InputError
 
 Sizes = tuple[int, int, int]  # how many subjects train, validate and test
-Transform = Callable[[Subject, int], Subject]  # takes the seed of the scan too: 0 for the first
 
 
 def digest(*facts: object) -> str:
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:24]
+
+
+def _unchanged(subject: Subject, _: int) -> Subject:
+    return subject
 
 
 class Record(ABC):
@@ -84,7 +87,8 @@ class Cohort:
     test: tuple[str, ...]
     records: Mapping[str, Record] = field(repr=False)
     files: str | None = field(default=None, repr=False)
-    _transform: Transform | None = field(default=None, repr=False)  # a task's, of each subject
+    # What a task does to each subject. It takes the seed of the scan too: 0 for the first.
+    _transform: Callable[[Subject, int], Subject] = field(default=_unchanged, repr=False)
 
     def __post_init__(self) -> None:
         names = Counter([self.reference, *self.train, *self.validation, *self.test])
@@ -92,7 +96,7 @@ class Cohort:
             raise InputError(f"{wrong[0]}: is named twice in its cohort, or has no record")
 
     def __getitem__(self, name: str) -> Subject:
-        return self._transformed(self.records[name].load(), 0)
+        return self._transform(self.records[name].load(), 0)
 
     def rescan(self, name: str, motion: np.ndarray, seed: int) -> Subject:
         """Scan a subject again, for augmentation.
@@ -105,10 +109,7 @@ class Cohort:
         Returns:
             One of the twenty people on voxels along the world axes; any other on a moved grid.
         """
-        return self._transformed(self.records[name].rescan(motion, seed), seed)
-
-    def _transformed(self, subject: Subject, seed: int) -> Subject:
-        return self._transform(subject, seed) if self._transform else subject
+        return self._transform(self.records[name].rescan(motion, seed), seed)
 
 
 def split(source: str, records: Mapping[str, Record], sizes: Sizes) -> Cohort:

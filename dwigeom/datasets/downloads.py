@@ -4,11 +4,13 @@ import hashlib
 import os
 import shutil
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
+from zipfile import BadZipFile
 
 from filelock import FileLock
 
@@ -65,6 +67,15 @@ def write_once(
                 write(scratch)
 
 
+@contextmanager
+def unless_damaged(path: Path) -> Iterator[None]:
+    """Name an entry of the cache that NumPy fails to read."""
+    try:
+        yield
+    except (BadZipFile, EOFError, KeyError, ValueError) as error:
+        raise InputError(f"{path}: this cached file is damaged; delete it ({error})") from error
+
+
 def _in_mirror(pin: Pin, mirror: Path) -> Path | None:
     """Find the pinned file under `mirror`, following links, but into each folder only once."""
     if not mirror.is_dir():
@@ -104,9 +115,8 @@ def fetch(name: str) -> Path:
     or else downloaded, unless `DWIGEOM_OFFLINE` is set. If it cannot be had, this raises
     `ConnectionError` with the cause and the remedy.
     """
-    if name not in registry():
+    if not (pin := registry().get(name)):
         raise InputError(f"{name}: is not among the downloads in dwigeom/datasets/registry.txt")
-    pin = registry()[name]
     path = cache_folder() / name
     mirror = os.getenv("DWIGEOM_MIRROR")
     if pin.matches(path):  # before any lock, so that a full cache may be read-only

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from dwigeom.anatomy import WHITE
-from dwigeom.datasets.simulation.noise import rician
+from dwigeom.datasets.simulation.acquisition import rician
 from dwigeom.datasets.subject import Subject
 from dwigeom.geometry import icosahedron, random_rotations
 from dwigeom.io import InputError

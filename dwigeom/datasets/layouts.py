@@ -82,11 +82,9 @@ def _choose(ranked: list[Path], what: str, notes: Notes) -> Path:
     return ranked[0]
 
 
-def tractseg_files(folders: list[Path]) -> list[dict[str, Path]]:
+def tractseg_files(folders: list[Path], places: tuple = _TRACTSEG) -> list[dict[str, Path]]:
     """Return the bundles' masks and their orientation maps, each by name."""
-    return [
-        {stem(path).name: path for path in _images(folders, f"{where}/*")} for where in _TRACTSEG
-    ]
+    return [{stem(path).name: path for path in _images(folders, f"{where}/*")} for where in places]
 
 
 def _entities(path: Path) -> dict[str, str]:

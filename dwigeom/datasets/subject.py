@@ -12,14 +12,15 @@ from dwigeom.warp import Deformation
 
 
 class LazyMaps(Mapping[str, np.ndarray]):
-    """Named volumes that are made on request: 72 orientation maps at once take 400 MB."""
+    """Named volumes that are made on request: 72 orientation maps at once take 400 MB.
+
+    `make` must raise `KeyError` for any other name.
+    """
 
     def __init__(self, names: Iterable[str], make: Callable[[str], np.ndarray]) -> None:
         self._names, self._make = list(names), make
 
     def __getitem__(self, name: str) -> np.ndarray:
-        if name not in self:
-            raise KeyError(name)
         return self._make(name)
 
     def __contains__(self, name: object) -> bool:
@@ -55,13 +56,16 @@ class Subject:
 
     scan: Scan
     source: str
-    bundles: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
-    orientations: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
-    tissue: np.ndarray | None = field(default=None, repr=False)
-    lesions: np.ndarray | None = field(default=None, repr=False)
-    truth: Deformation | None = field(default=None, repr=False)
-    structures: np.ndarray | None = field(default=None, repr=False)
-    noiseless: Callable[[Grid], "Subject"] | None = field(default=None, repr=False)
+    bundles: Mapping[str, np.ndarray] = field(default_factory=dict)
+    orientations: Mapping[str, np.ndarray] = field(default_factory=dict)
+    tissue: np.ndarray | None = None
+    lesions: np.ndarray | None = None
+    truth: Deformation | None = None
+    structures: np.ndarray | None = None
+    noiseless: Callable[[Grid], "Subject"] | None = None
+
+    def __repr__(self) -> str:
+        return f"Subject(scan={self.scan!r}, source={self.source!r})"
 
 
 def moved(subject: Subject, motion: np.ndarray) -> Subject:

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any, Literal
 
 import torch
+from torch import nn
 
 from dwigeom.io import InputError
 from dwigeom.io.atomic import PathLike
 from dwigeom.io.settings import check_settings
 from dwigeom.models.base import Network, description, is_ours, settings
+from dwigeom.models.migration import Tables
 from dwigeom.models.registration import manifold, steerable, voxelmorph
 from dwigeom.models.registration.base import RegistrationNetwork
 from dwigeom.models.registration.refinement import Refinement
@@ -25,35 +27,35 @@ from dwigeom.models.storage import MALFORMED, WEIGHTS_FILE, read_header, read_te
 from dwigeom.models.symmetry import FibreCNN, TissueCNN
 
 SHIPPED = Path(__file__).parent / "weights"
-_LARGE = {"widths": (10, 20, 20, 40, 40, 20, 10)}
-_MODELS: dict[str, tuple[type[Network], dict[str, Any]]] = {
-    "voxelmorph": (voxelmorph.VoxelMorph, {}),
-    "mvc": (manifold.MVC, {}),
-    "mvvs": (manifold.MVVS, {}),
-    "steerable": (steerable.Steerable, {}),
-    "steerable-coupled": (steerable.CoupledSteerable, {}),
-    "mlp": (MLP, {}),
-    "s2cnn": (S2CNN, {}),
-    "bundle": (Bundle, {}),
-    "so3-small": (SO3, {}),
-    "so3-large": (SO3, {"widths": (10, 20)}),
-    "cnn-small": (CNN, {}),
-    "cnn-large": (CNN, {"widths": (120, 120, 90)}),
-    "rotated-cnn": (RotatedCNN, {}),
-    "decoupled-small": (GroupCNN, {"kernels": "none"}),
-    "decoupled-large": (GroupCNN, {"kernels": "none", **_LARGE}),
-    "se3-part-small": (GroupCNN, {"kernels": "vertex"}),
-    "se3-part-large": (GroupCNN, {"kernels": "vertex", **_LARGE}),
-    "se3-small": (GroupCNN, {}),
-    "se3-large": (GroupCNN, _LARGE),
-    "pq-tensor-field": (TensorField, {"classes": ("other", "lesion"), "standardise": True}),
-    "escnn": (Irreducible, {}),
-    "unet": (PlainUNet, {}),
-    "tensor-unet": (TensorUNet, {}),
-    "tissue-cnn": (TissueCNN, {"equivariant": False, "standardise": True}),
-    "tissue-tensor-field": (TissueCNN, {"standardise": True}),
-    "fibre-cnn": (FibreCNN, {"equivariant": False}),
-    "fibre-tensor-field": (FibreCNN, {}),
+_LARGE = (10, 20, 20, 40, 40, 20, 10)
+_MODELS: Tables = {
+    "voxelmorph": partial(voxelmorph.VoxelMorph),
+    "mvc": partial(manifold.MVC),
+    "mvvs": partial(manifold.MVVS),
+    "steerable": partial(steerable.Steerable),
+    "steerable-coupled": partial(steerable.CoupledSteerable),
+    "mlp": partial(MLP),
+    "s2cnn": partial(S2CNN),
+    "bundle": partial(Bundle),
+    "so3-small": partial(SO3),
+    "so3-large": partial(SO3, widths=(10, 20)),
+    "cnn-small": partial(CNN),
+    "cnn-large": partial(CNN, widths=(120, 120, 90)),
+    "rotated-cnn": partial(RotatedCNN),
+    "decoupled-small": partial(GroupCNN, kernels="none"),
+    "decoupled-large": partial(GroupCNN, kernels="none", widths=_LARGE),
+    "se3-part-small": partial(GroupCNN, kernels="vertex"),
+    "se3-part-large": partial(GroupCNN, kernels="vertex", widths=_LARGE),
+    "se3-small": partial(GroupCNN),
+    "se3-large": partial(GroupCNN, widths=_LARGE),
+    "pq-tensor-field": partial(TensorField, classes=("other", "lesion"), standardise=True),
+    "escnn": partial(Irreducible),
+    "unet": partial(PlainUNet),
+    "tensor-unet": partial(TensorUNet),
+    "tissue-cnn": partial(TissueCNN, equivariant=False, standardise=True),
+    "tissue-tensor-field": partial(TissueCNN, standardise=True),
+    "fibre-cnn": partial(FibreCNN, equivariant=False),
+    "fibre-tensor-field": partial(FibreCNN),
 }
 _TASKS = {
     None: Network,
@@ -72,18 +74,18 @@ def names(task: Literal["registration", "segmentation", "fibres"] | None = None)
     Returns:
         The names that `build` knows.
     """
-    return [name for name, (kind, _) in _MODELS.items() if issubclass(kind, _TASKS[task])]
+    return [name for name, preset in _MODELS.items() if issubclass(preset.func, _TASKS[task])]
 
 
-def checked(table: dict[str, Any]) -> dict[str, Any]:
+def checked(table: Tables) -> Tables:
     """Return a model's `name` and all its options, or name the one that is wrong."""
     options = dict(table)
     if (name := options.pop("name", None)) not in names():
         fault = f"{name!r} is not a model" if name else "model.name is missing"
         raise InputError(f"{fault}; choose from {', '.join(names())}")
-    kind, preset = _MODELS[name]
+    preset = _MODELS[name]
     refinement = options.pop("refinement", {}) if name in names("registration") else {}
-    options = {"name": name} | check_settings(kind, preset | options, "model")
+    options = {"name": name} | check_settings(preset.func, preset.keywords | options, "model")
     settings = partial(check_settings, partial(Refinement, None), table="model.refinement")
     if settings(refinement) != settings({}):
         options["refinement"] = settings(refinement)
@@ -92,14 +94,14 @@ def checked(table: dict[str, Any]) -> dict[str, Any]:
 
 def _made(name: str, **options: Any) -> Any:
     own = {key: value for key, value in options.items() if key != "refinement"}
-    model: Any = _MODELS[name][0](**own)
+    model = _MODELS[name](**own)
     model.name, model.options = name, options
     model = Refinement(model, **options["refinement"]) if "refinement" in options else model
     model.as_built = description(model)
     return model
 
 
-def _shipped_options(path: Path) -> dict[str, Any]:
+def _shipped_options(path: Path) -> Tables:
     options = read_header(path, "weights")["options"]
     return {key: tuple(x) if isinstance(x, list) else x for key, x in options.items()}
 
@@ -131,7 +133,7 @@ def build(name: str, /, **options: Any) -> Network:
     return model
 
 
-def with_module(module: torch.nn.Module | None, name: Any = None, /, **options: Any) -> Network:
+def with_module(module: nn.Module | None, name: Any = None, /, **options: Any) -> Network:
     """Make a network of a module of your own, as `train` and `load` do with their `model`.
 
     A `Network` says itself which input it wants. Any other module takes the place of the layers of
@@ -158,7 +160,7 @@ def with_module(module: torch.nn.Module | None, name: Any = None, /, **options: 
     """
     if module is None:
         return build(name, **options)
-    if any(map(torch.nn.parameter.is_lazy, module.parameters())):
+    if any(map(nn.parameter.is_lazy, module.parameters())):
         raise InputError(f"{type(module).__name__} has lazy layers; call it once to size them")
     if isinstance(module := deepcopy(module), Network):
         return module
@@ -195,7 +197,7 @@ def _weights_file(name_or_path: PathLike) -> Path:
     raise InputError(f"{path}: no such file; {shipped}")
 
 
-def load(name_or_path: PathLike, *, model: torch.nn.Module | None = None) -> Network:
+def load(name_or_path: PathLike, *, model: nn.Module | None = None) -> Network:
     """Read a trained network. No code that the file names is imported or run.
 
     Args:
@@ -215,7 +217,7 @@ def load(name_or_path: PathLike, *, model: torch.nn.Module | None = None) -> Net
         )
     try:
         name = header.get("input_model") or header["model"]
-        with torch.random.fork_rng(devices=[]):
+        with torch.random.fork_rng([]):
             if model is not None:
                 network = with_module(model, name, **header["options"])
             elif path.parent == SHIPPED:  # spared the checks, which take seconds to import

@@ -4,10 +4,12 @@ from typing import Any
 
 from torch import Tensor
 
+Tables = dict[str, Any]  # as TOML or JSON holds them
+
 # The options of format 1 that have left a paper's class, and their names where they are now.
 _REFINEMENT = {"passes": "iterations", "swap": "symmetric", "relax": "sigma", "doubt": "shrinkage"}
 _LOSS = {"labels": "label_weight", "swelling": "jacobian_weight"}
-_SOURCES: dict[str, dict[str, Any]] = {
+_SOURCES: dict[str, Tables] = {
     "simulated": {"source": "drawn"},
     "varied": {"source": "drawn", "scanner": "random"},
     "visits": {"source": "people", "scanner": "random"},
@@ -16,11 +18,11 @@ _SOURCES: dict[str, dict[str, Any]] = {
 }
 
 
-def _taken(table: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
+def _taken(table: Tables, names: dict[str, str]) -> Tables:
     return {new: table.pop(old) for old, new in names.items() if old in table}
 
 
-def migrated_recipe(tables: dict[str, Any]) -> dict[str, Any]:
+def migrated_recipe(tables: Tables) -> Tables:
     """Rewrite a recipe of format 1, which may give only what differs from its base."""
     parts = [tables.get(key, {}) for key in ("model", "data", "training")]
     if tables.get("format") != 1 or not all(isinstance(part, dict) for part in parts):
@@ -40,7 +42,7 @@ def migrated_recipe(tables: dict[str, Any]) -> dict[str, Any]:
     return tables
 
 
-def migrated_header(header: dict[str, Any]) -> dict[str, Any]:
+def migrated_header(header: Tables) -> Tables:
     """Rewrite the header of weights or of a checkpoint, whichever their format."""
     if header["kind"] == "weights" and header["format"] == 1:
         header["options"] = migrated_recipe({"format": 1, "model": header["options"]})["model"]

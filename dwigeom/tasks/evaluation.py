@@ -1,6 +1,6 @@
 """`evaluate`: from weights to a table."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any
@@ -10,9 +10,8 @@ from tqdm import tqdm
 
 from dwigeom import models
 from dwigeom.datasets.layouts import person_of
-from dwigeom.io import InputError
 from dwigeom.io.atomic import PathLike
-from dwigeom.io.errors import refuse_doubtful, warn
+from dwigeom.io.errors import InputError, refuse_doubtful, warn
 from dwigeom.tasks.devices import choose_device
 from dwigeom.tasks.learning import task_of
 from dwigeom.tasks.training import Run
@@ -71,7 +70,11 @@ def evaluate(
     task.cohort = cohort = replace(task.cohort, test=task.cohort.test[:limit])
     if not cohort.test:
         raise InputError(f"{label}: its recipe sets no test subjects aside")
-    refuse_doubtful(label, _leaks(cohort.test, provenance), allow_doubtful)
+    used = provenance["subjects"]
+    people = set(map(person_of, (used["reference"], *used["train"], *used["validation"])))
+    if seen := ", ".join(name for name in cohort.test if person_of(name) in people):
+        leak = f"subjects with these names were used in training: {seen}"
+        refuse_doubtful(label, [leak], allow_doubtful)
     if provenance.get("files", cohort.files) != cohort.files:
         warn(f"{label}: was trained on other files, so these may not be its own test subjects")
     names = tqdm(cohort.test, "evaluating", disable=not progress, unit="subject")
@@ -79,11 +82,3 @@ def evaluate(
     rows = list(task.table(names, baselines, mrregister, **options))
     empty = dict.fromkeys(key for row in rows for key in row)  # a subject may lack an annotation
     return [empty | row for row in rows]
-
-
-def _leaks(names: Iterable[str], provenance: dict[str, Any]) -> list[str]:
-    subjects = provenance.get("subjects", {})
-    used = [subjects.get("reference", ""), *subjects.get("train", ())]
-    people = set(map(person_of, (*used, *subjects.get("validation", ()))))
-    seen = ", ".join(name for name in names if person_of(name) in people)
-    return [f"subjects with these names were used in training: {seen}"] * bool(seen)

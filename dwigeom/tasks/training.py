@@ -1,35 +1,43 @@
-"""`train`: from a recipe to weights, and `prepare`, which is its first part."""
+"""From a recipe to weights: `train`, its first part `prepare`, and an `estimate` of its cost."""
 
+import math
+import sys
+import tempfile
 import time
+from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import asdict, dataclass, field
-from functools import partial
+from dataclasses import asdict, dataclass, field, replace
+from itertools import islice
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import torch
+from torch import nn
 
-from dwigeom import models
 from dwigeom.datasets.cohort import digest
 from dwigeom.io import InputError, Scan
 from dwigeom.io.atomic import PathLike, check_outputs
 from dwigeom.io.ownership import own_folder
-from dwigeom.models.base import is_ours, settings
-from dwigeom.models.storage import WEIGHTS_FILE
+from dwigeom.models.base import Network, is_ours, settings
+from dwigeom.models.migration import Tables
+from dwigeom.models.storage import WEIGHTS_FILE, read_header
 from dwigeom.tasks.learning import Labels, open_task
 from dwigeom.training import caching
 from dwigeom.training.checkpoints import (
     CHECKPOINT_FILE,
     EVALUATION_FILE,
     LOG_FILE,
-    State,
-    identity_in,
 )
-from dwigeom.training.loop import Trainer, accelerate, make_optimiser
+from dwigeom.training.examples.patches import ON_DEVICE
+from dwigeom.training.loop import Trainer, accelerate
 from dwigeom.training.profiles import load_recipe
-from dwigeom.training.recipe import Recipe
+from dwigeom.training.recipe import Recipe, parse_recipe
 from dwigeom.training.sources import Source
-from dwigeom.training.task import Task
+from dwigeom.training.task import Row, Task
+
+_SUBJECTS = 2  # to train on
+_SECONDS = 6.0  # for which steps are timed
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +51,14 @@ class Run:
     """
 
     folder: Path
-    model: models.Network = field(repr=False)
-    log: list[dict[str, Any]] = field(repr=False)
+    model: Network = field(repr=False)
+    log: list[Row] = field(repr=False)
 
 
 def prepare(
     recipe: Recipe | PathLike,
     *,
-    model: torch.nn.Module | None = None,
+    model: nn.Module | None = None,
     data: Source = None,
     jobs: int = 1,
     progress: bool = False,
@@ -69,33 +77,34 @@ def prepare(
     """
     task = open_task(recipe, data=data, model=model)
     task.progress = progress
-    if not (files := set[Path]().union(*task.cache_files().values())):
+    if not (files := set().union(*task.cache_files().values())):
         raise InputError(f"{task.model.name} has no cache to prepare; only registration has one")
     caching.check_room(task)
     caching.fill(task, jobs)
     return sum(path.stat().st_size for path in files)
 
 
-def _identity(task: Task) -> dict[str, Any]:
+def _identity(task: Task) -> Tables:
     """Return all that must be the same for a run to go on."""
-    cohort, model = task.cohort, task.model
-    subjects = {key: getattr(cohort, key) for key in ("reference", "train", "validation", "test")}
-    identity: dict[str, Any] = {
+    cohort, model, data = task.cohort, task.model, task.recipe.data
+    splits = "reference", "train", "validation", "test"
+    identity: Tables = {
         "recipe": asdict(task.recipe),
         "data": cohort.source,
-        "subjects": subjects,
+        "subjects": {key: getattr(cohort, key) for key in splits},
+        "module": None if is_ours(model) else digest(settings(model)),
     }
-    if task.recipe.data.source == "folder" and not task.recipe.data.deformed:
-        contents = digest(*(record.fingerprint() for record in cohort.records.values()))
-        identity |= {"files": cohort.files, "contents": contents}
-    return identity | {"module": None if is_ours(model) else digest(settings(model))}
+    if data.source == "folder" and not data.deformed:
+        identity["files"] = cohort.files
+        identity["contents"] = digest(*(record.fingerprint() for record in cohort.records.values()))
+    return identity
 
 
 def train(
     recipe: Recipe | PathLike,
     output: PathLike,
     *,
-    model: torch.nn.Module | None = None,
+    model: nn.Module | None = None,
     data: Scan | Source = None,
     labels: Labels = None,
     force: bool = False,
@@ -128,38 +137,165 @@ def train(
         FloatingPointError: if the loss stops being finite. The last good checkpoint is kept.
     """
     folder, task = Path(output), open_task(recipe, data=data, labels=labels, model=model)
-    begun = not force and (folder / CHECKPOINT_FILE).exists()
-    task.recipe = task.resolve_recipe(load_recipe(folder / CHECKPOINT_FILE) if begun else None)
+    checkpoint, scores = folder / CHECKPOINT_FILE, folder / EVALUATION_FILE
+    begun = not force and checkpoint.exists()
+    task.recipe = task.resolve_recipe(load_recipe(checkpoint) if begun else None)
     accelerator = accelerate()
-    training, identity = task.recipe.training, _identity(task)
+    batch, identity = task.recipe.training.batch, _identity(task)
     first, processes = accelerator.is_main_process, accelerator.num_processes
-    if training.batch % processes:
+    if batch % processes:
         raise InputError(
-            f"training.batch is {training.batch}, which {processes} processes cannot share "
+            f"training.batch is {batch}, which {processes} processes cannot share "
             "equally; set it to a multiple of their number"
         )
     task.progress = progress and first
-    names, scores = (CHECKPOINT_FILE, WEIGHTS_FILE, LOG_FILE), folder / EVALUATION_FILE
-    begun_as = partial(identity_in, folder, identity) if not force else lambda: None
-    owner = own_folder(folder, "train", names, force=force, origin=identity, begun=begun_as)
-    with owner if first else nullcontext(begun) as resume, torch.random.fork_rng([]):
-        network = task.model.to(accelerator.device)
-        state = State(folder, identity, network, make_optimiser(network, training))
-        if resume:
-            state.restore()
-        else:
-            check_outputs([scores], force=force)
+
+    def earlier() -> Tables | None:
+        if not begun:
+            return None
+        saved = read_header(checkpoint, "checkpoint")["identity"]
+        # Reading the saved recipe again gives it any setting that a later release has added.
+        saved["recipe"] = asdict(parse_recipe(saved["recipe"], checkpoint))
+        return {"contents": identity.get("contents")} | saved  # an older one knows only the sizes
+
+    names = CHECKPOINT_FILE, WEIGHTS_FILE, LOG_FILE
+    owner = own_folder(folder, "train", names, force=force, origin=identity, begun=earlier)
+    with owner if first else nullcontext(), torch.random.fork_rng([]):
+        task.model.to(accelerator.device)
         if first:
+            check_outputs([scores], force=force or begun)
             caching.check_room(task)
         accelerator.wait_for_everyone()
         caching.fill(task, jobs, slice(accelerator.process_index, None, processes))
-        trainer = Trainer(state, task, accelerator)
-        trainer.check_unchanged()
+        trainer = Trainer(task, accelerator, folder, identity)
+        if begun:
+            trainer.resume()
         accelerator.wait_for_everyone()
-        if resume and first:
-            state.export()  # a kill may have come between the checkpoint and these files
-        if first and scores.exists() and state.step < training.steps(len(trainer.examples))[1]:
-            scores.replace(scores.with_stem(f"evaluation-before-{time.strftime('%Y%m%d-%H%M%S')}"))
+        if begun and first:
+            trainer.export()  # a kill may have come between the checkpoint and these files
+        if first and scores.exists() and trainer.step < trainer.last:
+            scores.replace(scores.with_stem(time.strftime("evaluation-before-%Y%m%d-%H%M%S")))
         trainer.fit()
         accelerator.wait_for_everyone()
-    return Run(folder, state.best_model(), state.log)
+    return Run(folder, trainer.best_model(), trainer.log)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a whole run would take, from its start, in one process.
+
+    Attributes:
+        device: what was timed.
+        steps: in the whole run.
+        seconds: for "starting", "preparing", "training" and "validating".
+        memory: the peak bytes of "main" memory, and on a GPU of its own, "device".
+        disk: the bytes that the run adds to the "cache", and those of its "output" folder.
+    """
+
+    device: str
+    steps: int
+    seconds: dict[str, float]
+    memory: dict[str, int]
+    disk: dict[str, int]
+
+
+def _timed(work: Callable[..., Any], *arguments: Any) -> float:
+    start = time.perf_counter()
+    work(*arguments)
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()
+    return time.perf_counter() - start
+
+
+def _with_few_subjects(task: Task) -> tuple[Task, float, int]:
+    """Return a small task that is cached, and the seconds and the bytes of the whole cache."""
+    lacking, cohort, data = caching.missing(task), task.cohort, task.recipe.data
+    train, validation = (
+        tuple(sorted(names, key=lambda name: name not in lacking))
+        for names in (cohort.train, cohort.validation)
+    )
+    cohort = replace(cohort, train=train[:_SUBJECTS], validation=validation[:1])
+    fewer = {"train": 1, "scans": data.scans and min(data.scans, _SUBJECTS), "repeats": 0.0}
+    few = replace(task, recipe=task.recipe.changed(data=fewer).capped(10**9), cohort=cohort)
+    if not (seconds := [_timed(few.cache, name) for name in caching.missing(few)]):
+        return few, 0, 0
+    return few, median(seconds) * len(lacking), caching.bytes_to_come(task, lacking)
+
+
+def _peak_memory() -> int:
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak
+
+
+def estimate(
+    recipe: Recipe | PathLike,
+    *,
+    model: nn.Module | None = None,
+    data: Scan | Source = None,
+    labels: Labels = None,
+) -> Estimate:
+    """Tell the time, memory and disk of `train` with these arguments, on this machine.
+
+    It prepares a few subjects, which stay in the cache, and times real steps and a validation.
+
+    Args:
+        recipe: what `load_recipe` takes.
+        model: as for `train`.
+        data: likewise.
+        labels: likewise.
+
+    Returns:
+        The estimate. Its main memory is the peak of this whole process, so start a new one for a
+        true figure.
+    """
+    start, accelerator = time.perf_counter(), accelerate()
+    if accelerator.num_processes > 1:
+        raise InputError("an estimate is for one process; leave out torchrun")
+    task, device = open_task(recipe, data=data, labels=labels, model=model), accelerator.device
+    task.recipe = task.resolve_recipe(None)
+    training, validated = task.recipe.training, len(task.cohort.validation)
+    if device.type == "cuda":
+        torch.cuda.empty_cache()
+        torch.cuda.reset_peak_memory_stats(device)
+    with tempfile.TemporaryDirectory() as folder, torch.random.fork_rng([]):
+        task.model.to(device)
+        task.cohort[task.cohort.validation[0]]  # the first subject also loads what they all share
+        starting = time.perf_counter() - start
+        few, caching_seconds, cache = _with_few_subjects(task)
+        start, trainer = time.perf_counter(), Trainer(few, accelerator, Path(folder), {})
+        loading = time.perf_counter() - start
+        endless = trainer.steps(0, 10**9)
+        first_step = _timed(next, endless)  # it may compile
+        count = math.ceil(_SECONDS * 2 / _timed(list, islice(endless, 2)))
+        step = _timed(list, islice(endless, count)) / count
+        del endless  # and with it whatever makes its examples
+        count = min(len(trainer.held_out), 8)
+        first_validation = _timed(trainer.validation_loss, count)
+        validation = _timed(trainer.validation_loss, count)
+        trainer.record({"step": 0, "validation_loss": 0.0})
+        saving = _timed(trainer.save)
+        output = sum(path.stat().st_size for path in trainer.folder.iterdir())
+
+    if (epoch := len(trainer.examples)) != training.examples:
+        epoch = math.ceil(epoch * task.training_scans / few.training_scans)
+    every, steps = training.steps(epoch)
+    validation_seconds = validation * validated * len(trainer.held_out) / count + saving
+    scale = (task.training_scans + validated) / (few.training_scans + 1)
+    seconds = {
+        "starting": starting + max(first_step - step, 0) + max(first_validation - validation, 0),
+        "preparing": caching_seconds + scale * loading,
+        "training": steps * step,
+        "validating": (1 + math.ceil(steps / every)) * validation_seconds,
+    }
+    more = round((trainer.examples.nbytes + trainer.held_out.nbytes) * (scale - 1))
+    name, memory = f"{torch.get_num_threads()} CPU threads", {"main": _peak_memory() + more}
+    if device.type == "cuda":
+        name = torch.cuda.get_device_name(device)
+        memory["device"] = torch.cuda.max_memory_reserved(device) + min(more, ON_DEVICE)
+    return Estimate(name, steps, seconds, memory, {"cache": cache, "output": output})

@@ -14,8 +14,7 @@ import torch
 from tqdm import tqdm
 
 from dwigeom.datasets.downloads import cache_folder
-from dwigeom.io import InputError, InputWarning
-from dwigeom.io.errors import recording, warn
+from dwigeom.io.errors import InputError, InputWarning, recording, warn
 from dwigeom.training.task import Task
 
 

@@ -2,18 +2,23 @@
 
 from collections import defaultdict
 from copy import deepcopy
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from dwigeom import models
 from dwigeom.io import InputError
 from dwigeom.io.atomic import write_table
-from dwigeom.models.storage import WEIGHTS_FILE, read_header, read_tensors, write_tensors
-from dwigeom.training.recipe import parse_recipe
+from dwigeom.models.migration import Tables
+from dwigeom.models.storage import (
+    MALFORMED,
+    WEIGHTS_FILE,
+    Tensors,
+    read_tensors,
+    write_tensors,
+)
 
 CHECKPOINT_FILE, LOG_FILE = "checkpoint.safetensors", "log.csv"
 EVALUATION_FILE = "evaluation.csv"
@@ -25,22 +30,22 @@ class State:
     """All that a run needs in order to go on. `identity` is its recipe and its data."""
 
     folder: Path
-    identity: dict[str, Any]
+    identity: Tables
     model: models.Network
     optimiser: torch.optim.Optimizer
-    log: list[dict[str, Any]] = field(default_factory=list)
-    best: dict[str, Tensor] = field(default_factory=dict)
-    facts: dict[str, Any] = field(default_factory=dict)  # for the weights' provenance
+    log: list[Tables] = field(default_factory=list)
+    best: Tensors = field(default_factory=dict)
+    ranges: Any = None  # of the training scans, for the weights' provenance
     step: int = 0
     seconds: float = 0.0
     losses: list[float] = field(default_factory=list)  # of the steps since the last validation
-    probe: list[Any] | None = None  # see `Trainer.check_unchanged`
+    probe: list[Any] | None = None  # see `Trainer.resume`
 
     @property
-    def weights(self) -> dict[str, Tensor]:
+    def weights(self) -> Tensors:
         return self.model.unwrapped.state_dict()
 
-    def record(self, row: dict[str, Any]) -> None:
+    def record(self, row: Tables) -> None:
         """Log a validation, and keep the weights if none has been better."""
         if all(row["validation_loss"] < old["validation_loss"] for old in self.log):
             self.best = {k: v.to("cpu", copy=True) for k, v in self.weights.items()}
@@ -63,7 +68,9 @@ class State:
         model.unwrapped.load_state_dict(self.best)
         model.zero_grad()
         scores = {key: best_row[key] for key in ("step", "validation_loss")}
-        model.provenance = self.identity | self.facts | scores
+        model.provenance = self.identity | scores
+        if self.ranges:
+            model.provenance["ranges"] = self.ranges
         return model
 
     def export(self) -> None:
@@ -73,7 +80,7 @@ class State:
     def restore(self) -> None:
         path = self.folder / CHECKPOINT_FILE
         tensors, header = read_tensors(path, "checkpoint")
-        groups = defaultdict[str, dict[str, Tensor]](dict)
+        groups = defaultdict[str, Tensors](dict)
         for name, tensor in tensors.items():
             group, _, key = name.partition("/")
             groups[group][key] = tensor
@@ -84,17 +91,7 @@ class State:
             # Each group that is left holds what the optimiser remembers of one parameter.
             moments = {int(name.removeprefix("optimiser.")): part for name, part in groups.items()}
             self.optimiser.load_state_dict({**self.optimiser.state_dict(), "state": moments})
-        except (LookupError, ValueError, RuntimeError) as error:
+        except MALFORMED as error:
             raise InputError(
                 f"{path}: is damaged; pass --force to start again ({error})"
             ) from error
-
-
-def identity_in(folder: Path, now: dict[str, Any]) -> dict[str, Any] | None:
-    """Return the recipe and the data of the run that has begun in `folder`, if one has."""
-    if not (path := folder / CHECKPOINT_FILE).exists():
-        return None
-    saved = read_header(path, "checkpoint").get("identity", {})
-    # Reading the saved recipe again gives it any setting that a later release has added.
-    saved["recipe"] = asdict(parse_recipe(saved.get("recipe"), path))
-    return {"contents": now.get("contents")} | saved  # an older checkpoint knows only the sizes

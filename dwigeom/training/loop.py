@@ -1,12 +1,15 @@
 """The training loop: the same on a CPU, one GPU or many, and for every task."""
 
 import math
+import signal
+import threading
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from datetime import timedelta
 from itertools import groupby
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -19,10 +22,36 @@ from dwigeom.training.examples import Examples, Shuffled, Split
 from dwigeom.training.muon import Muon
 from dwigeom.training.prefetch import prefetched
 from dwigeom.training.recipe import Training
-from dwigeom.training.signals import deferred
 from dwigeom.training.task import Task
 
+_STOPS = [getattr(signal, name) for name in ("SIGTERM", "SIGUSR1") if hasattr(signal, name)]
+
 _UNREAD = 20  # steps whose losses wait on a GPU, which must catch up whenever one is read
+
+
+@contextmanager
+def _deferred_signals() -> Iterator[list[int]]:
+    """Put off a scheduler's request to stop, until a checkpoint has been saved.
+
+    Yield the list of the signals that have come. On leaving, the first has its usual effect.
+    """
+    caught: list[int] = []
+    is_main = threading.current_thread() is threading.main_thread()  # no other can take signals
+    # None is a handler from outside Python, which could not be put back.
+    usual = {
+        number: handler
+        for number in _STOPS
+        if is_main and (handler := signal.getsignal(number)) not in (None, signal.SIG_IGN)
+    }
+    for number in usual:
+        signal.signal(number, lambda which, _: caught.append(which))
+    try:
+        yield caught
+    finally:
+        for number, handler in usual.items():
+            signal.signal(number, handler)
+    if caught:
+        signal.raise_signal(caught[0])
 
 
 class _Objective(nn.Module):
@@ -65,15 +94,19 @@ def make_optimiser(model: nn.Module, training: Training) -> torch.optim.Optimize
     return torch.optim.Adam(groups, training.learning_rate)
 
 
-class Trainer:
-    """The steps and the validations of one run."""
+class Trainer(State):
+    """The steps and the validations of one run, on the device where the task's model is."""
 
-    def __init__(self, state: State, task: Task, accelerator: Any) -> None:
-        self.state, self.task, self.accelerator = state, task, accelerator
+    def __init__(
+        self, task: Task, accelerator: Any, folder: Path, identity: dict[str, Any]
+    ) -> None:
+        self.task, self.accelerator = task, accelerator
         self.training, self.like = task.recipe.training, task.model.like
+        super().__init__(folder, identity, task.model, make_optimiser(task.model, self.training))
         self.examples, self.held_out = self._examples("train"), self._examples("validation")
-        state.facts = {"ranges": self.examples.ranges} if self.examples.ranges else {}
-        self.objective, self.optimiser = accelerator.prepare(_Objective(task), state.optimiser)
+        self.every, self.last = self.training.steps(len(self.examples))
+        self.ranges = self.examples.ranges
+        self.objective = accelerator.prepare(_Objective(task))
 
     def _examples(self, split: Split) -> Examples:
         dataset = self.task.examples(split)
@@ -91,14 +124,16 @@ class Trainer:
 
         Each yields this process's part of the batch's mean loss, and the length of the gradient.
         """
-        model, training, batch = self.state.model, self.training, self.training.batch
+        training, batch = self.training, self.training.batch
         examples = prefetched(self.examples, self._own(first * batch, last * batch), self.like)
         for step in range(first, last):
-            model.train()
+            self.model.train()
             if (training.freeze_norms or math.inf) * len(self.examples) < (step + 1) * batch:
-                _freeze_norms(model)
+                for module in self.model.modules():
+                    if hasattr(module, "momentum"):
+                        module.training = False  # it will use its running statistics on a scan
             loss = self._accumulate(self._own(step * batch, (step + 1) * batch), examples)
-            norm = nn.utils.clip_grad_norm_(model.parameters(), training.clip or math.inf)
+            norm = nn.utils.clip_grad_norm_(self.model.parameters(), training.clip or math.inf)
             for group in self.optimiser.param_groups:
                 group["lr"] = group["share"] * self._rate(step)
             self.optimiser.step()
@@ -131,7 +166,7 @@ class Trainer:
     @torch.no_grad()
     def validation_loss(self, count: int) -> float:
         """Return the mean over the first `count` validation examples."""
-        self.state.model.eval()
+        self.model.eval()
         total, own = self.like.new_zeros(()), self._own(0, count)
         for number, example in zip(own, prefetched(self.held_out, own, self.like), strict=True):
             total += self.task.validation_loss(number, *example)
@@ -139,16 +174,16 @@ class Trainer:
 
     def _probe(self) -> list[Any] | None:
         """Return one validation loss, by which a change in the reader's own code would show."""
-        is_own = self.state.identity.get("module")
-        return [self.like.device.type, self.validation_loss(1)] if is_own else None
+        return [self.like.device.type, self.validation_loss(1)] if self.identity["module"] else None
 
-    def check_unchanged(self) -> None:
-        """Refuse to go on if the restored weights no longer give the loss that they gave."""
-        if (then := self.state.probe) and (now := self._probe()):
+    def resume(self) -> None:
+        """Restore the checkpoint, and refuse if its weights no longer give the loss they gave."""
+        self.restore()
+        if (then := self.probe) and (now := self._probe()):
             tolerance = 1e-4 if then[0] == now[0] == "cpu" else 1e-2
             if not math.isclose(then[1], now[1], rel_tol=tolerance):
                 raise InputError(
-                    f"{self.state.folder}: its weights now give another loss, so your code or "
+                    f"{self.folder}: its weights now give another loss, so your code or "
                     "your data has changed; choose another folder"
                 )
 
@@ -158,30 +193,30 @@ class Trainer:
         SIGTERM and SIGUSR1 take effect once the step in hand is done and saved. Several GPUs must
         agree to stop, which they do when they next read their losses.
         """
-        state, (every, last) = self.state, self.training.steps(len(self.examples))
-        self.start = time.perf_counter() - state.seconds
-        if not state.log:
+        self.start = time.perf_counter() - self.seconds
+        if not self.log:
             self._validate()
-        bar = tqdm(desc="training", total=last, initial=state.step, disable=not self.task.progress)
-        with bar:
-            while state.step < last:  # again only if the program's own handler lets it go on
-                with deferred() as signals:
-                    self._fit_until_asked(every, last, signals, bar)
+        with tqdm(
+            desc="training", total=self.last, initial=self.step, disable=not self.task.progress
+        ) as bar:
+            while self.step < self.last:  # again only if the program's own handler lets it go on
+                with _deferred_signals() as signals:
+                    self._fit_until_asked(signals, bar)
 
-    def _fit_until_asked(self, every: int, last: int, signals: list[int], bar: tqdm) -> None:
-        state, unread = self.state, []
+    def _fit_until_asked(self, signals: list[int], bar: tqdm) -> None:
+        unread = []
         alone, most = self.accelerator.num_processes == 1, 1 if self.like.is_cpu else _UNREAD
-        for step, values in enumerate(self.steps(state.step, last), state.step + 1):
+        for step, values in enumerate(self.steps(self.step, self.last), self.step + 1):
             unread.append(values)
             bar.update()
-            is_due = step % every == 0 or step == last
+            is_due = step % self.every == 0 or step == self.last
             if not (is_due or len(unread) == most or (signals and alone)):
                 continue
             asked = self._read_back(unread, signals)
             unread.clear()
             if is_due:
                 self._validate()
-                bar.set_postfix(validation=state.log[-1]["validation_loss"], refresh=False)
+                bar.set_postfix(validation=self.log[-1]["validation_loss"], refresh=False)
             elif asked:
                 self._save()
             if asked:
@@ -192,47 +227,39 @@ class Trainer:
 
     def _read_back(self, unread: list[Tensor], signals: list[int]) -> int:
         """Check and keep the steps' losses. Return a signal that any process has had, or 0."""
-        asked = self.like.new_tensor([[signals[0] if signals else 0, 0]])
-        gathered = self.accelerator.gather(torch.cat([*map(torch.atleast_2d, unread), asked])[None])
-        *steps, _ = gathered.sum(0).tolist()
-        for loss, norm in steps:
-            self.state.step += 1
+        asked = self.like.new_tensor([signals[0] if signals else 0, 0])
+        gathered = self.accelerator.gather(torch.stack([*unread, asked])[None])
+        for loss, norm in gathered.sum(0).tolist()[:-1]:
+            self.step += 1
             self._require_finite(loss, "loss")
             self._require_finite(norm, "gradient")
-            self.state.losses.append(loss)
+            self.losses.append(loss)
         return int(gathered[:, -1, 0].max())
 
     def _validate(self) -> None:
-        state, loss = self.state, self.validation_loss(len(self.held_out))
+        loss = self.validation_loss(len(self.held_out))
         self._require_finite(loss, "validation loss")
-        row = {
-            "step": state.step,
-            "train_loss": sum(state.losses) / len(state.losses) if state.losses else None,
-            "validation_loss": loss,
-            "learning_rate": self._rate(state.step),
-            "seconds": round(time.perf_counter() - self.start, 1),
-        }
-        state.record(row)
+        self.record(
+            {
+                "step": self.step,
+                "train_loss": sum(self.losses) / len(self.losses) if self.losses else None,
+                "validation_loss": loss,
+                "learning_rate": self._rate(self.step),
+                "seconds": round(time.perf_counter() - self.start, 1),
+            }
+        )
         self._save()
 
     def _save(self) -> None:
-        self.state.probe = self._probe()
-        self.state.seconds = time.perf_counter() - self.start
+        self.probe = self._probe()
+        self.seconds = time.perf_counter() - self.start
         if self.accelerator.is_main_process:
-            self.state.save()
+            self.save()
 
     def _require_finite(self, value: float, what: str) -> None:
-        state = self.state
         if not math.isfinite(value):
-            kept = f"; {state.folder} keeps step {state.log[-1]['step']}" if state.log else ""
+            kept = f"; {self.folder} keeps step {self.log[-1]['step']}" if self.log else ""
             raise FloatingPointError(
-                f"the {what} is not finite at step {state.step}{kept}. "
+                f"the {what} is not finite at step {self.step}{kept}. "
                 "Try a lower learning_rate, in another folder"
             )
-
-
-def _freeze_norms(model: nn.Module) -> None:
-    """Make the norms use their running statistics, as they will on a whole scan."""
-    for module in model.modules():
-        if hasattr(module, "momentum"):
-            module.training = False

@@ -6,7 +6,6 @@ from dataclasses import asdict
 from difflib import get_close_matches
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 import tomli_w
 import torch
@@ -15,12 +14,11 @@ from dwigeom.io import InputError
 from dwigeom.io.atomic import PathLike
 from dwigeom.io.settings import check_format, naming
 from dwigeom.io.tables import read_text
-from dwigeom.models.migration import migrated_recipe
+from dwigeom.models.migration import Tables, migrated_recipe
 from dwigeom.models.storage import read_header
 from dwigeom.training.recipe import FORMAT, Recipe, parse_recipe
 
 SHIPPED = Path(__file__).parents[1] / "recipes"
-Tables = dict[str, Any]
 
 
 def load_recipe(recipe: Recipe | PathLike) -> Recipe:
@@ -44,7 +42,7 @@ def load_recipe(recipe: Recipe | PathLike) -> Recipe:
 
 
 def profile() -> str:
-    return os.environ.get("DWIGEOM_PROFILE") or "quick"
+    return os.getenv("DWIGEOM_PROFILE") or "quick"
 
 
 def run_folder(name: str) -> Path:
@@ -59,7 +57,7 @@ def run_folder(name: str) -> Path:
     """
     limits = {"steps": "DWIGEOM_MAX_STEPS", "mm": "DWIGEOM_VOXEL_SIZE"}
     cuts = [f"{n}-{unit}" for unit, key in limits.items() if (n := _whole_number(key))]
-    return Path(os.environ.get("DWIGEOM_RUNS") or "runs", "-".join([name, profile(), *cuts]))
+    return Path(os.getenv("DWIGEOM_RUNS") or "runs", "-".join([name, profile(), *cuts]))
 
 
 def recipe_text(recipe: PathLike) -> str:
@@ -69,7 +67,7 @@ def recipe_text(recipe: PathLike) -> str:
 
 def shipped_recipes() -> dict[str, Tables]:
     """Combine each model with each profile: a recipe is all the `[[settings]]` that name both."""
-    recipes = dict[str, Tables]()
+    recipes: Tables = {}
     for path in sorted(SHIPPED.glob("*.toml")):
         file = tomllib.loads(path.read_text("utf-8"))
         for settings in file["settings"]:
@@ -93,16 +91,14 @@ def _merged(base: Tables, changes: Tables) -> Tables:
 
 
 def _read(recipe: PathLike) -> Recipe:
-    shipped = shipped_recipes()
-    if isinstance(recipe, str) and f"{recipe}-quick" in shipped:
+    if isinstance(recipe, str) and f"{recipe}-quick" in shipped_recipes():
         recipe = f"{recipe}-{profile()}"
-    return parse_recipe(_with_bases(recipe, Path(), shipped, ()), recipe)
+    return parse_recipe(_with_bases(recipe, Path()), recipe)
 
 
-def _with_bases(
-    recipe: PathLike, folder: Path, shipped: dict[str, Tables], children: tuple[Path, ...]
-) -> Tables:
+def _with_bases(recipe: PathLike, folder: Path, *children: Path) -> Tables:
     """Return a shipped recipe's tables, or those of a file laid over those of its base."""
+    shipped = shipped_recipes()
     if isinstance(recipe, str) and recipe in shipped:
         return shipped[recipe]
     if not os.path.exists(path := folder / recipe):  # noqa: PTH110, which allows any length
@@ -122,7 +118,7 @@ def _with_bases(
     with naming(f"{path}: its base"):
         if not (base and isinstance(base, str)):
             raise InputError(f"must be a recipe's name or a path, not {base!r}")
-        return _merged(_with_bases(base, path.parent, shipped, (*children, path.resolve())), tables)
+        return _merged(_with_bases(base, path.parent, *children, path.resolve()), tables)
 
 
 def _coarsened(recipe: Recipe, voxel_size: int) -> Recipe:
@@ -144,6 +140,6 @@ def _coarsened(recipe: Recipe, voxel_size: int) -> Recipe:
 
 
 def _whole_number(variable: str) -> int | None:
-    if (text := os.environ.get(variable)) and not text.isdecimal():
+    if (text := os.getenv(variable)) and not text.isdecimal():
         raise InputError(f"{variable} must be a whole number, not {text!r}")
     return int(text) if text else None

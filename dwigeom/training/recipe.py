@@ -20,7 +20,7 @@ from dwigeom.io.settings import (
     naming,
 )
 from dwigeom.models.base import description, is_ours
-from dwigeom.models.migration import migrated_recipe
+from dwigeom.models.migration import Tables, migrated_recipe
 
 FORMAT = 2
 _Subjects = Annotated[int, Interval(ge=1, le=30_000)]
@@ -109,7 +109,7 @@ class Recipe:
     """
 
     format: int
-    model: dict[str, Any] = field(default_factory=dict)
+    model: Tables = field(default_factory=dict)
     data: Data
     training: Training
 
@@ -135,7 +135,7 @@ class Recipe:
             model.as_built = description(model) if was_ours else None  # that was no edit
         return model
 
-    def changed(self, **tables: dict[str, Any]) -> "Recipe":
+    def changed(self, **tables: Tables) -> "Recipe":
         """Change some settings.
 
         Args:

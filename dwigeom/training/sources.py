@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from dwigeom.datasets import Cohort, Subject, folder_cohort
-from dwigeom.datasets.simulation import atlas, cohorts, head, people
+from dwigeom.datasets.simulation import cohorts, people
 from dwigeom.io import InputError
 from dwigeom.io.atomic import PathLike
-from dwigeom.io.errors import warn
 from dwigeom.signal.mask import masked
 from dwigeom.training.recipe import Data
 
@@ -25,56 +24,38 @@ def open_source(
 
     `snr` is that of the people. With `fallback`, drawn brains stand in if those cannot be had.
     """
-    sizes = settings.train, settings.validation, settings.test
+    sizes = train, validation, test = settings.train, settings.validation, settings.test
+    seed, lesions = settings.seed, settings.target == "lesions"
+
+    def simulated() -> Cohort:
+        bvals, random = getattr(model, "bvals", (1000.0,)), settings.scanner == "random"
+        protocol = cohorts.Protocol(model.voxel_size, bvals, settings.directions, snr)
+        if settings.source == "people":
+            cohort = cohorts.people_cohort(sizes, seed, protocol, lesions)
+            if random:
+                return cohorts.in_random_scanners(cohort, settings.scans or 2 * train)
+            if not fallback or people.can_fetch():
+                return cohort
+        return cohorts.drawn_cohort(sizes, seed, None if random else protocol, lesions)
+
     if isinstance(data, Cohort):
         if not ((cohort := data).train and cohort.validation):
             raise InputError("the cohort needs subjects to train on and to validate on")
     elif data is None and settings.source != "folder":
-        bvals = getattr(model, "bvals", (1000.0,))
-        protocol = cohorts.Protocol(model.voxel_size, bvals, settings.directions, snr)
-        cohort = _simulated(settings, protocol, fallback)
+        cohort = simulated()
         if settings.deformed:
-            cohort = cohorts.deformed_cohort(cohort.records[cohort.reference], sizes, settings.seed)
+            cohort = cohorts.deformed_cohort(cohort.records[cohort.reference], sizes, seed)
     elif data is None and settings.deformed:
-        cohort = cohorts.deformed_cohort(cohorts.Sample(), sizes, settings.seed)
+        cohort = cohorts.deformed_cohort(cohorts.Sample(), sizes, seed)
     else:
-        cohort = _folder(settings, data)
-    if settings.target == "lesions":
-        return replace(cohort, _transform=_lesions_as_tissue)
-    return cohort
-
-
-def _simulated(settings: Data, protocol: cohorts.Protocol, fallback: bool) -> Cohort:
-    sizes = settings.train, settings.validation, settings.test
-    lesions, random = settings.target == "lesions", settings.scanner == "random"
-    if settings.source == "people":
-        cohort = cohorts.people_cohort(sizes, settings.seed, protocol, lesions)
-        if random:
-            return cohorts.in_random_scanners(cohort, settings.scans or 2 * settings.train)
-        if not fallback or _can_fetch_people():
-            return cohort
-    return cohorts.drawn_cohort(sizes, settings.seed, None if random else protocol, lesions)
-
-
-def _can_fetch_people() -> bool:
-    try:
-        head.head(people.TRAINING[0])
-        atlas.bundles()
-    except ConnectionError as error:
-        warn(f"{error}. Using drawn brains instead.")
-        return False
-    return True
-
-
-def _folder(settings: Data, folder: PathLike | None) -> Cohort:
-    variable = "DWIGEOM_LESIONS" if settings.target == "lesions" else "DWIGEOM_HCP"
-    if not (folder := folder or os.environ.get(variable)) or Path(folder).is_file():
-        raise InputError(
-            f"this recipe needs a folder of scans: pass --data or set {variable}. "
-            "To learn from one scan, give it as --data with its --labels"
-        )
-    train, validation, test = settings.train, settings.validation, settings.test
-    return folder_cohort(folder, train=train, validation=validation, test=test, shrink=True)
+        variable = "DWIGEOM_LESIONS" if lesions else "DWIGEOM_HCP"
+        if not (folder := data or os.getenv(variable)) or Path(folder).is_file():
+            raise InputError(
+                f"this recipe needs a folder of scans: pass --data or set {variable}. "
+                "To learn from one scan, give it as --data with its --labels"
+            )
+        cohort = folder_cohort(folder, train=train, validation=validation, test=test, shrink=True)
+    return replace(cohort, _transform=_lesions_as_tissue) if lesions else cohort
 
 
 def _lesions_as_tissue(subject: Subject, _: int) -> Subject:

@@ -9,8 +9,8 @@ from torch.testing import assert_close
 import dwigeom
 from dwigeom import InputError, datasets, geometry, models, tasks
 from dwigeom.cli import main
-from dwigeom.datasets.partial_labels import partly_labelled_cohort
-from dwigeom.datasets.simulation.varied import varied_brain
+from dwigeom.datasets.real import partly_labelled_cohort
+from dwigeom.datasets.simulation.drawn import varied_brain
 from dwigeom.io import load_image, save_image
 from dwigeom.training import checkpoints
 

@@ -16,16 +16,14 @@ from dwigeom.models.grids import network_grid, onto_grid
 from dwigeom.nn.unet import Convolution
 from dwigeom.tasks import load_recipe
 from dwigeom.training import loop, prefetch
-from dwigeom.training.checkpoints import State
 from dwigeom.training.prefetch import prefetched
 
 
 def trainer_of(recipe, model, example, folder=Path()):
     task = SimpleNamespace(model=model, recipe=recipe, progress=False)
     task.examples, task.loss = lambda _: [example] * 10, lambda *x: model.loss(*x)
-    state = State(folder, {}, model, loop.make_optimiser(model, recipe.training))
     accelerator = Accelerator(cpu=True, device_placement=False)
-    return loop.Trainer(state, task, accelerator)
+    return loop.Trainer(task, accelerator, folder, {"module": None})
 
 
 @pytest.mark.parametrize(

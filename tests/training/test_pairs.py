@@ -7,7 +7,7 @@ from dwigeom import InputError, tasks, train
 from dwigeom.datasets.simulation import people
 from dwigeom.geometry import Grid
 from dwigeom.tasks import score_deformation
-from dwigeom.training.examples.prepared import Prepared
+from dwigeom.training.examples.pairs import Prepared
 from dwigeom.training.recipe import parse_recipe
 from dwigeom.warp import Deformation
 
@@ -27,7 +27,7 @@ def task(anatomy, tmp_path_factory):
     )
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("DWIGEOM_OFFLINE", "1")
-        patch.setattr("dwigeom.training.examples.prepared.cache_folder", lambda: cache)
+        patch.setattr("dwigeom.training.examples.pairs.cache_folder", lambda: cache)
         yield tasks.open_task(recipe)
 
 

@@ -2,20 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from nibabel.affines import apply_affine
 
-from dwigeom.anatomy import NUMBERS, largest, shares_of
 from dwigeom.datasets.cohort import Cohort, Record, Sizes, split
 from dwigeom.datasets.real import sample
 from dwigeom.datasets.simulation import people
 from dwigeom.datasets.simulation.copies import deformed_copy
-from dwigeom.datasets.simulation.drawn import default_grid, simulate
-from dwigeom.datasets.simulation.head import head
-from dwigeom.datasets.simulation.scanner import RandomScan, repeat_scan
-from dwigeom.datasets.simulation.varied import varied_brain
+from dwigeom.datasets.simulation.drawn import default_grid, simulate, varied_brain
+from dwigeom.datasets.simulation.head import SOURCE, head
+from dwigeom.datasets.simulation.scanner import repeat_scan
 from dwigeom.datasets.subject import Subject, gradient_table, moved
 from dwigeom.geometry import Grid
 from dwigeom.io import InputError
@@ -129,13 +126,8 @@ def people_cohort(sizes: Sizes, seed: int, protocol: Protocol, lesions: bool = F
         splits.append(tuple(own)[:size])
         records |= {name: own[name] for name in splits[-1]}
     train, validation, test = splits
-    source = f"scans {people.SOURCE}{', with real lesion masks' * lesions}"
+    source = f"scans {SOURCE}{', with real lesion masks' * lesions}"
     return Cohort(source, "reference", train, validation, test, records)
-
-
-def _noiseless(example: RandomScan, grid: Grid) -> Subject:
-    numbers = largest(shares_of(example.structures(grid), len(NUMBERS)))[1]
-    return Subject(example.ideal(grid), people.SOURCE, structures=numbers.numpy())
 
 
 @dataclass(frozen=True)
@@ -152,7 +144,7 @@ class _RandomlyScanned(_Seeded):
         example = repeat_scan(
             head(index), (self.person.seed, index, self.shape), self.number, finest
         )
-        return Subject(example.scan, people.SOURCE, noiseless=partial(_noiseless, example))
+        return Subject(example.scan, SOURCE, noiseless=example.noiseless)
 
 
 def in_random_scanners(cohort: Cohort, scans: int) -> Cohort:
@@ -162,8 +154,8 @@ def in_random_scanners(cohort: Cohort, scans: int) -> Cohort:
     on. A validation person has one shape. The reference and the test people stay as they are.
     """
 
-    def scanned(names: Sequence[str], shapes: int) -> dict[str, Record]:
-        records = dict[str, Record]()
+    def scanned(names: Sequence[str], shapes: int) -> dict[str, _RandomlyScanned]:
+        records = {}
         for number, place in np.ndindex(2, shapes):
             shape, turn = divmod(place, len(names))
             stem, person = f"{names[turn]}-shape-{shape}-visit", cohort.records[names[turn]]

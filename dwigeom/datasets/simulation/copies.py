@@ -9,8 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from dwigeom.datasets.simulation.acquisition import blank_scan, reorient, tensor
-from dwigeom.datasets.simulation.noise import rician, smooth_noise
+from dwigeom.datasets.simulation.acquisition import (
+    blank_scan,
+    reorient,
+    rician,
+    smooth_noise,
+    tensor,
+)
 from dwigeom.datasets.subject import LazyMaps, Subject
 from dwigeom.geometry import (
     Grid,

@@ -2,23 +2,20 @@
 
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from zipfile import BadZipFile
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from dwigeom.datasets.downloads import cache_folder, write_once
+from dwigeom.datasets.downloads import cache_folder, unless_damaged, write_once
 from dwigeom.datasets.simulation import atlas, materials
-from dwigeom.datasets.simulation.acquisition import reorient, subvoxels, tensor
-from dwigeom.datasets.simulation.matching import Image, load_labels, save_match
-from dwigeom.datasets.simulation.noise import smooth_noise
+from dwigeom.datasets.simulation.acquisition import reorient, smooth_noise, subvoxels, tensor
 from dwigeom.geometry import Grid, sample, transform_points
-from dwigeom.io import InputError
 from dwigeom.signal import smooth
 from dwigeom.warp import Deformation, gradient
 
+SOURCE = "simulated on real anatomy"
 _CACHE_FORMAT = 1  # raise it when the matching changes
 _MARGIN = 20  # mm of the head that are kept around the brain
 _STIFFNESS = 5.0  # mm over which a tract evens out the twists of the matching
@@ -85,7 +82,7 @@ class Head:
         labels = self.labels.where(self.labels != 25, 2).where(self.labels != 57, 41)
         if mask is not None:
             white = ((labels == 2) | (labels == 41)).nonzero()
-            lesions = load_labels(f"ms-lesions/patient{mask + 1:02d}.nii.gz")
+            lesions = atlas.load_labels(f"ms-lesions/patient{mask + 1:02d}.nii.gz")
             inside = sample(*lesions, self.to_atlas(self._points(white)), nearest=True) > 0
             voxels = white[inside].unbind(1)
             labels[voxels] = torch.where(labels[voxels] == 2, 25, 57).short()
@@ -97,8 +94,8 @@ def tract_jacobian(to_atlas: Deformation) -> Tensor:
     return smooth(to_atlas.jacobian(), to_atlas.grid, _STIFFNESS)
 
 
-def _read_labels(index: int) -> Image:
-    labels, grid = load_labels(f"synthseg/training_seg_{index + 1:02d}.nii.gz")
+def _read_labels(index: int) -> atlas.Image:
+    labels, grid = atlas.load_labels(f"synthseg/training_seg_{index + 1:02d}.nii.gz")
     brain = (materials.structure_of(labels) * (labels != 24)).nonzero()
     low = (brain.amin(0) - _MARGIN).relu()
     high = brain.amax(0) + _MARGIN
@@ -138,15 +135,12 @@ def head(index: int) -> Head:
     """Return one of the twenty people. The first call for each fetches and matches them."""
     path = cache_folder() / f"people/person-{index:02d}-{_CACHE_FORMAT}.npz"
     if not path.exists():
-        write_once(path, partial(save_match, *_read_labels(index)))
-    try:
-        with path.open("rb") as stream, np.load(stream) as file:
-            labels = torch.tensor(file["labels"])
-            positions = tensor(file["positions"])
-            grid = Grid(labels.shape, file["affine"])
-            box = Grid(positions.shape, file["warp_affine"])
-    except (BadZipFile, EOFError, KeyError, ValueError) as error:
-        raise InputError(f"{path}: this cached file is damaged; delete it ({error})") from error
+        write_once(path, partial(atlas.save_match, *_read_labels(index)))
+    with unless_damaged(path), path.open("rb") as stream, np.load(stream) as file:
+        labels = torch.tensor(file["labels"])
+        positions = tensor(file["positions"])
+        grid = Grid(labels.shape, file["affine"])
+        box = Grid(positions.shape, file["warp_affine"])
     # Without a detour of their own, of 1.3 mm, the tissues' outlines would give the bundles away.
     detour = 1.3 * smooth_noise(box, 10.0, 3, torch.Generator().manual_seed(index))
     to_atlas = Deformation(positions + detour, box)

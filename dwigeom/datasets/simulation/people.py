@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dwigeom.anatomy import MIDDLE, NUMBERS, SUBCORTICAL, WHITE, largest, shares_of
 from dwigeom.datasets.downloads import refuse_or_warn
-from dwigeom.datasets.simulation import atlas, drawn, materials, scanner, varied
+from dwigeom.datasets.simulation import atlas, drawn, materials, scanner
 from dwigeom.datasets.simulation.acquisition import (
     B0,
     blank_scan,
@@ -19,10 +19,11 @@ from dwigeom.datasets.simulation.acquisition import (
     default_grid,
     filled,
     reorient,
+    rician,
+    smooth_noise,
     tensor,
 )
-from dwigeom.datasets.simulation.head import head, tract_jacobian
-from dwigeom.datasets.simulation.noise import rician, smooth_noise
+from dwigeom.datasets.simulation.head import SOURCE, head, tract_jacobian
 from dwigeom.datasets.subject import Subject
 from dwigeom.geometry import Grid, sample
 from dwigeom.signal import smooth
@@ -33,7 +34,6 @@ VALIDATION = (6, 11, 13)
 TEST = (3, 7, 16, 18)
 PEOPLE = 20
 LESION_MASKS = 30
-SOURCE = "simulated on real anatomy"
 
 _SPREAD = 0.3  # of the contrast between seeds
 _CHUNK = 2**16  # voxels at a time, which bounds the memory needed beside the result
@@ -44,6 +44,11 @@ def _own_seed(index: int, seed: int) -> int:
     check_index("index", index, PEOPLE)
     check_index("seed", seed, 2**40)
     return int(seed * PEOPLE + index)
+
+
+def can_fetch() -> bool:
+    """Tell whether the people can be had, or else warn that drawn brains stand in."""
+    return person(TRAINING[0], grid=Grid.centred((1, 1, 1)), fallback=True).source == SOURCE
 
 
 def person(
@@ -168,9 +173,9 @@ def varied_person(
         example = scanner.random_scan(head(int(index)), (seed, index), tumours=tumour)
     except ConnectionError as error:
         refuse_or_warn(error, fallback)
-        return varied.varied_brain(own_seed)
+        return drawn.varied_brain(own_seed)
     grid = Grid.of(example.scan)
-    tissue, numbers = largest(shares_of(example.structures(grid), len(NUMBERS)))
+    tissue, numbers = example.labels(grid)
     brain = tissue > 0
     mask = brain | (smooth(brain.float(), grid, 4.0) > 0.15)
     scan = replace(example.scan, mask=mask.numpy(), name=f"person-{index:02d}")

@@ -7,18 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dwigeom.anatomy import MIDDLE, MIRRORED, NUMBERS
+from dwigeom.anatomy import MIDDLE, MIRRORED, NUMBERS, largest, shares_of
 from dwigeom.datasets.simulation import materials
 from dwigeom.datasets.simulation.acquisition import (
+    RandomState,
     decay,
     default_grid,
     ellipsoid_distance,
     reorient,
+    rician,
     tensor,
 )
-from dwigeom.datasets.simulation.head import Head
-from dwigeom.datasets.simulation.noise import RandomState, rician
-from dwigeom.datasets.subject import gradient_table
+from dwigeom.datasets.simulation.head import SOURCE, Head
+from dwigeom.datasets.subject import Subject, gradient_table
 from dwigeom.geometry import Grid, rigid_motion, rotation_matrix, sample, transform_points
 from dwigeom.io import Scan
 from dwigeom.signal import smooth
@@ -193,7 +194,11 @@ class RandomScan:
             places = torch.tensor(MIRRORED)[places]
         return places * sample(self.shown, warp.grid, points, nearest=True)
 
-    def ideal(self, grid: Grid) -> Scan:
+    def labels(self, grid: Grid) -> tuple[Tensor, Tensor]:
+        """Return the largest tissue and the largest structure (X, Y, Z) of each voxel."""
+        return largest(shares_of(self.structures(grid), len(NUMBERS)))
+
+    def noiseless(self, grid: Grid) -> Subject:
         """Return the same brain on any grid, with no noise, the typical contrast and one table.
 
         Here distortion turns the fibres too, so that the true warp between two such scans fits.
@@ -207,7 +212,8 @@ class RandomScan:
         contrast = materials.random_contrast(0.0, torch.Generator())
         data = shares.new_zeros(*grid.shape, 16)
         data[brain] = materials.signal(shares[brain], fibres, tensor([[1] * 4]), contrast, *table)
-        return Scan(data.numpy(), grid.affine, *table, brain.numpy(), "ideal")
+        scan = Scan(data.numpy(), grid.affine, *table, brain.numpy(), "ideal")
+        return Subject(scan, SOURCE, structures=self.labels(grid)[1].numpy())
 
 
 def _pose(rng: RandomState) -> Tensor:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from dwigeom.datasets import Cohort
-from dwigeom.datasets.partial_labels import partly_labelled_cohort
+from dwigeom.datasets.real import partly_labelled_cohort
 from dwigeom.io import InputError, Scan
 from dwigeom.io.atomic import PathLike
 from dwigeom.models import Network
@@ -78,7 +78,7 @@ def open_task(
         recipe = replace(
             recipe, model={"name": model.name, **model.options} if is_ours(model) else {}
         )
-    with torch.random.fork_rng(devices=[]):
+    with torch.random.fork_rng([]):
         torch.manual_seed(recipe.training.seed)
         return task_of(recipe.build(model), recipe, data)
 

@@ -26,7 +26,7 @@ from dwigeom.signal.mask import masked
 from dwigeom.tasks.mrregister import mrregister
 from dwigeom.tasks.registration import Registration, register
 from dwigeom.tasks.scores import mean_of, score_anatomy, score_registration
-from dwigeom.training.examples.prepared import pair_key
+from dwigeom.training.examples.pairs import pair_key
 from dwigeom.warp import Deformation, resample_scan
 
 _FIELD = "deformation.nii.gz"
@@ -61,7 +61,7 @@ def paired_interval(first: Sequence[float], second: Sequence[float]) -> tuple[fl
         raise InputError(f"needs two or more pairs, not {len(first)} and {len(second)} values")
     gaps = np.subtract(first, second)
     mean = float(gaps.mean())
-    half_width = float(stats.t.ppf(0.975, len(gaps) - 1) * gaps.std(ddof=1)) / len(gaps) ** 0.5
+    half_width = float(stats.t.ppf(0.975, len(gaps) - 1) * stats.sem(gaps))
     return mean, mean - half_width, mean + half_width
 
 

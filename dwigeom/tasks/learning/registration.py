@@ -11,13 +11,11 @@ from torch import Tensor
 
 from dwigeom.anatomy import DEEP
 from dwigeom.geometry import Grid, polar_rotation, sample, transform_points
-from dwigeom.io import InputError
-from dwigeom.io.errors import warn
+from dwigeom.io.errors import InputError, warn
 from dwigeom.signal import smooth
 from dwigeom.tasks.learning.comparison import Comparison
 from dwigeom.training.examples import Split
-from dwigeom.training.examples.pairs import Pairs
-from dwigeom.training.examples.prepared import Prepared
+from dwigeom.training.examples.pairs import Pairs, Prepared
 from dwigeom.training.recipe import Recipe
 from dwigeom.training.task import Row, Task
 from dwigeom.warp import Deformation

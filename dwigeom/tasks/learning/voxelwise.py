@@ -23,8 +23,7 @@ from dwigeom.signal.mask import masked
 from dwigeom.tasks.scores import mean_angle, score_segmentation
 from dwigeom.tasks.segmentation import segment
 from dwigeom.training.examples import Examples, Split
-from dwigeom.training.examples.patches import Patches
-from dwigeom.training.examples.synthetic import SyntheticPatches
+from dwigeom.training.examples.patches import Patches, SyntheticPatches
 from dwigeom.training.recipe import Recipe
 from dwigeom.training.sources import Source, open_source
 from dwigeom.training.task import Row, Task
@@ -76,10 +75,8 @@ class VoxelwiseTask(Task):
             yield subject
 
     def examples(self, split: Split) -> Examples:
-        ranges, held_out = (
-            dict[str, list[float]](),
-            map(self.cohort.__getitem__, self.cohort.validation),
-        )
+        ranges: dict[str, list[float]] = {}
+        held_out = map(self.cohort.__getitem__, self.cohort.validation)
         subjects = self._training_subjects(ranges) if split == "train" else held_out
         scans = (self.with_target(self.model, subject) for subject in subjects)
         patches = Patches(scans, self.model, self.recipe, split)

@@ -1,4 +1,4 @@
-"""Examples as torch datasets: `pairs` of scans, `patches` of scans, and `synthetic` patches."""
+"""Examples as torch datasets: `pairs` of scans, and `patches` of scans."""
 
 from abc import abstractmethod
 from typing import Any, Literal

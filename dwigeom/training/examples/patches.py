@@ -1,16 +1,21 @@
-"""The examples of a voxelwise network: patches around voxels whose target is known."""
+"""The examples of a voxelwise network: patches that are cut from scans, or simulated."""
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Any
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from nibabel.affines import apply_affine
 from torch import Tensor
 
+from dwigeom.datasets.simulation.head import head
+from dwigeom.datasets.simulation.scanner import RANGES, random_scan
 from dwigeom.geometry import cube_group, rotate_volume
 from dwigeom.io import InputError, Scan
+from dwigeom.models.grids import grid_about
 from dwigeom.models.voxelwise import Samples, boxes
 from dwigeom.training.examples import STREAMS, Example, Examples, Split
 from dwigeom.training.recipe import Recipe
@@ -20,9 +25,11 @@ _HELD_OUT_VOXELS = 10_000  # and enough of them for so many voxels
 ON_DEVICE = 2**32  # bytes of subjects that stay on a GPU; any more stay in main memory
 _THINNING = 2  # a stream of random numbers
 
+_HELD_OUT_CUBES = 12  # simulated, of each validation person
+_TUMOURS = 0.35  # the share of those and of the training cubes that have one
 
-@dataclass(frozen=True, eq=False)
-class _Labelled:
+
+class _Labelled(NamedTuple):
     samples: Samples
     tables: list[Tensor]
     target: Tensor
@@ -101,3 +108,26 @@ class Patches(Examples):
                 parts.append(self._cut(subject, torch.from_numpy(centres - self.side // 2), turn))
         device = self.model.like.device
         return tuple(torch.cat([x.to(device) for x in kind]) for kind in zip(*parts, strict=True))
+
+
+class SyntheticPatches(Examples):
+    """One cube of (samples, structures) from each of the `people` in turn, as in SynthSeg."""
+
+    bottleneck, ranges = "cpu", RANGES
+
+    def __init__(self, people: list[int], model: Any, recipe: Recipe, split: Split) -> None:
+        self.model = deepcopy(model).cpu()  # for its features, which have no weights
+        self.people, self.side = people, recipe.training.crop or 40
+        seed, self.length = recipe.data.seed, _HELD_OUT_CUBES * len(people)
+        if split == "train":
+            seed, self.length = recipe.training.seed, recipe.training.examples or len(people)
+        self.seed = seed, STREAMS[split]
+
+    def draw(self, number: int) -> Example:
+        size, anatomy = self.model.voxel_size, head(self.people[number % len(self.people)])
+        example = random_scan(anatomy, (*self.seed, number), self.side * size, _TUMOURS)
+        scan = example.scan
+        middle = apply_affine(scan.affine, (np.array(scan.data.shape[:3]) - 1) / 2)
+        grid = grid_about(middle, (self.side,) * 3, size)
+        samples = self.model.features(self.model.resampled(scan, grid))
+        return samples[None], example.structures(grid)[None].byte() + 1
