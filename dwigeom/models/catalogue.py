@@ -94,7 +94,7 @@ def checked(table: Tables) -> Tables:
 
 def _made(name: str, **options: Any) -> Any:
     own = {key: value for key, value in options.items() if key != "refinement"}
-    model = _MODELS[name](**own)
+    model: Any = _MODELS[name](**own)
     model.name, model.options = name, options
     model = Refinement(model, **options["refinement"]) if "refinement" in options else model
     model.as_built = description(model)

@@ -24,11 +24,7 @@ from dwigeom.models.migration import Tables
 from dwigeom.models.storage import WEIGHTS_FILE, read_header
 from dwigeom.tasks.learning import Labels, open_task
 from dwigeom.training import caching
-from dwigeom.training.checkpoints import (
-    CHECKPOINT_FILE,
-    EVALUATION_FILE,
-    LOG_FILE,
-)
+from dwigeom.training.checkpoints import CHECKPOINT_FILE, EVALUATION_FILE, LOG_FILE
 from dwigeom.training.examples.patches import ON_DEVICE
 from dwigeom.training.loop import Trainer, accelerate
 from dwigeom.training.profiles import load_recipe

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
@@ -125,9 +123,9 @@ def test_with_no_network_it_refuses_or_draws_a_brain(tmp_path, monkeypatch):
         datasets.person(18)
     with pytest.warns(InputWarning, match=r"could not be fetched.*drawn brain"):
         assert datasets.person(18, voxel_size=8, fallback=True).source == "simulated"
-    quick = tasks.load_recipe("tissue-cnn-quick")
-    recipe = replace(quick, data=replace(quick.data, seed=3))  # which starts with person 17
-    with pytest.warns(InputWarning, match=r"could not be fetched.*drawn brains"):
+    head.head.cache_clear()  # another test may have left the first person in memory
+    recipe = tasks.load_recipe("tissue-cnn-quick")
+    with pytest.warns(InputWarning, match=r"could not be fetched.*drawn brain"):
         assert tasks.open_cohort(recipe).source.startswith("simulated brains")
 
 
