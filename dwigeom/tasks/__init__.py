@@ -1,6 +1,7 @@
 """The jobs that users run."""
 
 from dwigeom.tasks.application import apply
+from dwigeom.tasks.estimation import Estimate, estimate
 from dwigeom.tasks.evaluation import evaluate
 from dwigeom.tasks.learning import open_cohort, open_task
 from dwigeom.tasks.learning.comparison import paired_interval
@@ -12,7 +13,7 @@ from dwigeom.tasks.scores import (
     score_segmentation,
 )
 from dwigeom.tasks.segmentation import Segmentation, segment
-from dwigeom.tasks.training import Estimate, Run, estimate, prepare, train
+from dwigeom.tasks.training import Run, prepare, train
 from dwigeom.training.examples import Examples
 from dwigeom.training.profiles import load_recipe, run_folder
 from dwigeom.training.recipe import Recipe

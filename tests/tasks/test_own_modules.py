@@ -274,7 +274,7 @@ class Linear(models.Network):
 
 
 def test_a_task_and_a_source_of_data_of_one_s_own(tmp_path, monkeypatch):
-    monkeypatch.setattr("dwigeom.tasks.training._SECONDS", 0.01)
+    monkeypatch.setattr("dwigeom.tasks.estimation._SECONDS", 0.01)
     (recipe := tmp_path / "recipe.toml").write_text(
         'format = 2\ndata = {source = "folder", train = 1, validation = 1, test = 1}\n'
         "training = {epochs = 4, learning_rate = 0.02}"

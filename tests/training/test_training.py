@@ -258,7 +258,7 @@ def test_a_cache_that_will_not_fit_is_refused_before_it_is_filled(home, tmp_path
 
 
 def test_an_estimate_counts_the_steps_and_the_disk_of_the_run(home, run, tmp_path, monkeypatch):
-    monkeypatch.setattr("dwigeom.tasks.training._SECONDS", 0.01)
+    monkeypatch.setattr("dwigeom.tasks.estimation._SECONDS", 0.01)
     monkeypatch.setenv("DWIGEOM_CACHE", str(tmp_path))
     found = tasks.estimate(home / "recipe.toml")
     assert found.steps == run.log[-1]["step"] and min(found.seconds.values()) > 0
@@ -270,7 +270,7 @@ def test_an_estimate_counts_the_steps_and_the_disk_of_the_run(home, run, tmp_pat
 
 
 def test_only_a_real_run_needs_a_folder(home, run, capsys, monkeypatch):
-    monkeypatch.setattr("dwigeom.tasks.training._SECONDS", 0.01)
+    monkeypatch.setattr("dwigeom.tasks.estimation._SECONDS", 0.01)
     words = ["train", str(home / "recipe.toml")]
     assert main([*words, "--estimate"]) == 0 and "for 24 steps" in capsys.readouterr().out
     assert main(words) == 2 and "with -o" in capsys.readouterr().err

@@ -142,7 +142,7 @@ class MVC(RegistrationNetwork):
             groups += [distance(points, self.points(x)) for x in (0 * isotropic, isotropic)]
         # What all channels share is large, and says little about which way to move.
         channels = torch.cat([x - 0.75 * x.mean(1, keepdim=True) for x in groups], 1)
-        return self.voxel_size * self.unet(channels / _CONTRAST)[0].movedim(0, -1)
+        return self.voxel_size * self.unet(channels.to(fixed) / _CONTRAST)[0].movedim(0, -1)
 
     def pulled(self, features: Tensor, flow: Deformation) -> Tensor:
         """Resample fODFs, and reorient them by the flow's Jacobian: Sections 4.1 and 4.2."""
