@@ -115,16 +115,13 @@ class _Rounds:
         for name in ("template.mif", "mask.mif", "*.npz"):
             remove(list(self.work.glob(f"{rounds}/{name}")), self.work)
 
-    def _file(self, name: str) -> Path:
-        return self.work / f"{self.round}/{name}"
-
     def _scan(self, name: str) -> Scan:
         path, mask = self.scans[name]
         return with_brain(load(path, mask=mask, **self.reading))
 
     def _template(self) -> Scan:
-        path, mask = map(self._file, ("template.mif", "mask.mif"))
-        return load(path, mask=mask, trust_volumes=True, trust_gradients=True)
+        path = self.work / f"{self.round}/template.mif"
+        return load(path, mask=path.with_stem("mask"), trust_volumes=True, trust_gradients=True)
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values, dtype=torch.float32, device=self.device)
@@ -134,7 +131,7 @@ class _Rounds:
 
     def align(self, name: str) -> None:
         """Do one scan's part of this round, unless it is done."""
-        if zipfile.is_zipfile(path := self._file(f"{name}.npz")):
+        if zipfile.is_zipfile(path := self.work / f"{self.round}/{name}.npz"):
             return
         result = register(
             self._scan(name),
@@ -161,7 +158,7 @@ class _Rounds:
 
         `reshaping` is the pull-back from the next template to this round's, and its inverse.
         """
-        with np.load(self._file(f"{name}.npz")) as file:
+        with np.load(self.work / f"{self.round}/{name}.npz") as file:
             flows: Any = reshaping or None
             if "flows" in file:
                 fields = self._tensor(file["flows"])

@@ -36,29 +36,26 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         try:
             import_module(f"dwigeom.cli.{options.pop('command')}").run(**options)
+            return 0
         except InputError as error:
-            return _fail(f"error: {error}")
+            status, message = 2, f"error: {error}"
         except InputWarning as warning:
-            return _fail(f"error, under --strict: {warning}")
+            status, message = 2, f"error, under --strict: {warning}"
         except OSError as error:
             where = error.filename or options.get("output", "")
-            return _fail(f"error: {where}: {error.strerror or error}")
+            status, message = 2, f"error: {where}: {error.strerror or error}"
         except FloatingPointError as error:
-            return _fail(f"error: {error}", 1)
+            status, message = 1, f"error: {error}"
         except (MemoryError, RuntimeError) as error:
             # torch may not be imported, and on a CPU it has no class for this.
             if "MemoryError" not in type(error).__name__ and "allocate memory" not in str(error):
                 raise
-            return _fail(
-                "error: out of memory; try --device cpu, or a recipe with a crop or larger voxels",
-                1,
+            status = 1
+            message = (
+                "error: out of memory; try --device cpu, or a recipe with a crop or larger voxels"
             )
         except KeyboardInterrupt:
-            return _fail("interrupted", 130)
-    return 0
-
-
-def _fail(message: str, status: int = 2) -> int:
+            status, message = 130, "interrupted"
     print(f"dwigeom: {message}", file=sys.stderr)
     return status
 

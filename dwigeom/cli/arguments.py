@@ -14,15 +14,16 @@ from dwigeom import __version__
 
 
 class _Command(ArgumentParser):
-    def takes(self, name: str, metavar: str | None, text: str = "", **more: Any) -> None:
-        """Add an argument or an option. Its value is a path, unless `more` gives another type."""
-        self.add_argument(name, metavar=metavar, help=text, **{"type": Path, **more})
+    def takes(self, usage: str, text: str = "", type: type = Path, **more: Any) -> None:
+        """Add an argument or an option from its names and its placeholder: "--rounds N"."""
+        *names, metavar = usage.split()
+        self.add_argument(*names, metavar=metavar, help=text, type=type, **more)
 
     def switch(self, flag: str, text: str, **more: Any) -> None:
         self.add_argument(flag, action="store_true", help=text, **more)
 
     def writes(self, metavar: str, text: str = "", **more: Any) -> None:
-        self.add_argument("-o", "--output", type=Path, metavar=metavar, help=text, **more)
+        self.takes(f"-o --output {metavar}", text, **more)
         self.switch("--force", "replace existing results")
 
     def scan_files(self, flag: str = "--", group: str = "reading", mask: bool = True) -> None:
@@ -34,7 +35,7 @@ class _Command(ArgumentParser):
             "mask": "brain mask, on any grid",
         }.items():
             if mask or name != "mask":
-                self.takes(flag + name, "FILE", text, dest=f"{group}.{name}")
+                self.takes(f"{flag}{name} FILE", text, dest=f"{group}.{name}")
 
 
 def build_parser() -> ArgumentParser:
@@ -49,7 +50,7 @@ def build_parser() -> ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
     info = command("info", "Describe a scan, check it, and give a verdict.")
-    info.takes("dwi", "DWI")
+    info.takes("dwi DWI")
     info.switch("--json", "print JSON, with world directions", dest="as_json")
     info.switch("--check-gradients", "say how well the table fits the anatomy")
     info.scan_files()
@@ -62,35 +63,35 @@ def build_parser() -> ArgumentParser:
         default="nonlinear",
         help="the last stage to run (default: nonlinear)",
     )
-    register.takes("--stiffness", None, "1 by default; more is smoother", type=float, default=1.0)
+    register.takes("--stiffness STIFFNESS", "1 by default; more is smoother", float, default=1.0)
     register.switch("--fast", "take less time, and align less well")
-    register.takes("--model", "NAME_OR_PATH", "a trained network, such as voxelmorph", type=str)
+    register.takes("--model NAME_OR_PATH", "a trained network, such as voxelmorph", str)
     register.switch("--refine", "optimise on from the model's warp")
     register.switch("--whole-flow", "warp the scan by a steerable model's own turns")
     for role in ("moving", "fixed"):
-        register.takes(f"{role}.path", role.upper(), "a scan, or a 3-D image")
-        register.takes(f"--{role}-lesion", "MASK", "a region to leave out of the loss")
+        register.takes(f"{role}.path {role.upper()}", "a scan, or a 3-D image")
+        register.takes(f"--{role}-lesion MASK", "a region to leave out of the loss")
         register.scan_files(f"--{role}-", role)
 
     segment = command("segment", "Label the tissues and structures of the brain in a raw scan.")
-    segment.takes("dwi", "DWI")
+    segment.takes("dwi DWI")
     segment.writes("LABELS", required=True)
-    segment.takes("--model", "NAME_OR_PATH", "a network of your own", type=str, default=SUPPRESS)
+    segment.takes("--model NAME_OR_PATH", "a network of your own", str, default=SUPPRESS)
     for flag, attribute, what in (
         ("--probabilities", "probabilities", "one volume for each class"),
         ("--structures", "structures", "FreeSurfer's numbers, and their volumes in a .csv beside"),
         ("--5tt", "five_tissues", "MRtrix's five-tissue image"),
         ("--brain-mask", "brain_mask", "the brain that was found"),
     ):
-        segment.takes(flag, "FILE", f"also write {what}", dest=f"images.{attribute}")
-    segment.takes("--lesion", "MASK", "the fifth tissue of --5tt")
-    segment.takes("--overlay", "PNG", "also draw the labels")
-    segment.takes("--report", "HTML", "also write a report")
+        segment.takes(f"{flag} FILE", f"also write {what}", dest=f"images.{attribute}")
+    segment.takes("--lesion MASK", "the fifth tissue of --5tt")
+    segment.takes("--overlay PNG", "also draw the labels")
+    segment.takes("--report HTML", "also write a report")
     segment.scan_files()
 
     apply = command("apply", "Take an image or streamlines through deformations, reoriented.")
-    apply.takes("image", "INPUT", "an image, .tck, .trk or .trx")
-    apply.takes("deformations", "DEFORMATION", "a field, or a matrix from ANTs", nargs="+")
+    apply.takes("image INPUT", "an image, .tck, .trk or .trx")
+    apply.takes("deformations DEFORMATION", "a field, or a matrix from ANTs", nargs="+")
     apply.writes("OUT", required=True)
     apply.switch("--labels", "take the nearest voxel's value")
     apply.add_argument(
@@ -103,65 +104,74 @@ def build_parser() -> ArgumentParser:
         choices=("mrtrix", "fsl", "dipy", "ants"),
         help="the program that wrote the fODFs, tensors or vectors",
     )
-    apply.takes("--grid", "IMAGE", "write on this image's grid")
-    apply.takes("--voxel-size", "MM", "or write voxels of this size", type=float)
+    apply.takes("--grid IMAGE", "write on this image's grid")
+    apply.takes("--voxel-size MM", "or write voxels of this size", float)
     apply.scan_files(mask=False)
 
     template = command("template", "Average the scans of a study. Run it again to resume.")
-    template.takes("scans", "SCAN", nargs="+")
+    template.takes("scans SCAN", nargs="+")
     template.writes("DIR", required=True)
-    template.takes("--masks", "FILE", "one for each scan, in their order", nargs="+")
-    template.takes("--voxel-size", "MM", "default: the median", type=float)
-    template.takes("--rounds", "N", "nonlinear rounds (default: 3)", type=int, default=3)
+    template.takes("--masks FILE", "one for each scan, in their order", nargs="+")
+    template.takes("--voxel-size MM", "default: the median", float)
+    template.takes("--rounds N", "nonlinear rounds (default: 3)", int, default=3)
     template.switch("--one-round", "stop when this round is done")
-    template.takes("--only", "K", "or only align the Kth scan, from 1, in this round", type=int)
+    template.takes("--only K", "or only align the Kth scan, from 1, in this round", int)
 
     demo = command("demo", "Register a deformed copy of the sample brain, and write the report.")
     demo.writes("DIR", "default: dwigeom-demo", default="dwigeom-demo")
 
     recipe = command("recipe", "Print a recipe in full, to copy and edit, or list their names.")
-    recipe.takes("recipe", "RECIPE", "a TOML file, or a name", type=str, nargs="?")
+    recipe.takes("recipe RECIPE", "a TOML file, or a name", str, nargs="?")
 
     train = command("train", "Train a network from a recipe. Run it again to resume.")
-    train.takes("recipe", "RECIPE", "a TOML file, or a name: voxelmorph-quick", type=str)
+    train.takes("recipe RECIPE", "a TOML file, or a name: voxelmorph-quick", str)
     train.writes("DIR", "the run's folder")
     train.switch("--estimate", "only time a few steps, and print the run's cost")
     train.switch("--prepare", "or only fill the cache, which needs no GPU")
-    train.takes("--jobs", "N", "processes that prepare subjects", type=int, default=1)
-    train.takes("--max-steps", "N", "cut the run short, to rehearse", type=int)
-    train.takes("--data", None, "an HCP or BIDS folder; with --labels, one scan")
-    train.takes("--labels", "FILE", "classes 1, 2, …; 0 is unknown")
+    train.takes("--jobs N", "processes that prepare subjects", int, default=1)
+    train.takes("--max-steps N", "cut the run short, to rehearse", int)
+    train.takes("--data DATA", "an HCP or BIDS folder; with --labels, one scan")
+    train.takes("--labels FILE", "classes 1, 2, …; 0 is unknown")
     train.scan_files()
 
     evaluate = command("evaluate", "Score trained weights and the baselines on the test subjects.")
-    evaluate.takes("run", "DIR", "a run's folder, a weights file or a name", type=str)
+    evaluate.takes("run DIR", "a run's folder, a weights file or a name", str)
     evaluate.writes("CSV", "default for a run: DIR/evaluation.csv")
-    evaluate.add_argument(
-        "--deformations",
+    evaluate.takes(
+        "--deformations NAME=DIR",
+        "also score another program's DIR/SUBJECT.nii.gz; may be repeated",
+        str,
         action="append",
         default=[],
-        metavar="NAME=DIR",
-        help="also score another program's DIR/SUBJECT.nii.gz; may be repeated",
     )
-    evaluate.takes("--scans", "DIR", "write warped scans, and score TractSeg's masks")
+    evaluate.takes("--scans DIR", "write warped scans, and score TractSeg's masks")
     evaluate.switch("--no-mrregister", "leave MRtrix3's row out")
-    evaluate.takes("--data", "DIR", "an HCP or BIDS folder")
+    evaluate.takes("--data DIR", "an HCP or BIDS folder")
 
     for each in (info, register, segment, apply, template, train):
-        text = "b-values up to this count as zero (default: 50)"
         each.takes(
-            "--b0-threshold", "B", text, type=float, default=50.0, dest="reading.b0_threshold"
+            "--b0-threshold B",
+            "b-values up to this count as zero (default: 50)",
+            float,
+            default=50.0,
+            dest="reading.b0_threshold",
         )
-        text = "leave out no volume, and even out no gain"
-        each.switch("--trust-volumes", text, dest="reading.trust_volumes")
-        text = "neither correct nor refuse a table"
-        each.switch("--trust-gradients", text, dest="reading.trust_gradients")
+        each.switch(
+            "--trust-volumes",
+            "leave out no volume, and even out no gain",
+            dest="reading.trust_volumes",
+        )
+        each.switch(
+            "--trust-gradients",
+            "neither correct nor refuse a table",
+            dest="reading.trust_gradients",
+        )
     for each in (register, segment, apply, template, evaluate):
         each.switch("--allow-doubtful", "write a result that looks wrong")
     for each in (info, register, segment, apply, template, train, evaluate):
         each.switch("--strict", "fail on any warning")
     for each in (register, segment, template, demo, evaluate):
-        each.add_argument("--device", help="cpu, cuda or cuda:N (default: cuda if there is one)")
+        each.takes("--device DEVICE", "cpu, cuda or cuda:N (default: cuda if there is one)", str)
     for each in (register, template, demo, train, evaluate):
         each.add_argument(
             "-q", "--quiet", action="store_false", dest="progress", help="no progress bar"

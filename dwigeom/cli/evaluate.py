@@ -26,13 +26,6 @@ def _named(words: list[str]) -> dict[str, str]:
     return folders
 
 
-def _summary(values: list[float], subjects: int) -> str:
-    if not values:
-        return "-"
-    spread = f" ({stdev(values):.3f})" if len(values) > 1 else ""
-    return f"{mean(values):.3f}{spread}" + f" n={len(values)}" * (len(values) < subjects)
-
-
 def _report(rows: list[dict[str, Any]]) -> None:
     """Print each figure by method, then how each two methods differ on the same subjects."""
     methods = dict.fromkeys(row["method"] for row in rows)
@@ -43,10 +36,15 @@ def _report(rows: list[dict[str, Any]]) -> None:
         own = (row for row in rows if row["method"] == method and row.get(figure) is not None)
         return {row["subject"]: row[figure] for row in own}
 
+    def summary(values: list[float]) -> str:
+        spread = f" ({stdev(values):.3f})" if len(values) > 1 else ""
+        fewer = f" n={len(values)}" * (len(values) < count)
+        return f"{mean(values):.3f}{spread}{fewer}" if values else "-"
+
     print(f"mean (sd) over {count} test subjects")
     print(" " * (width + 2), *(f"{method:>17}" for method in methods))
     for figure in figures:
-        cells = (_summary([*scores(figure, method).values()], count) for method in methods)
+        cells = (summary([*scores(figure, method).values()]) for method in methods)
         print(f"{figure:<{width}}  ", *(f"{cell:>17}" for cell in cells))
     for figure in _PAIRED:
         lines = []

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import dwigeom
-from dwigeom.io import Image, Scan
+from dwigeom.io import Scan
 from dwigeom.io.atomic import check_outputs, staged
 from dwigeom.io.header import HUGE
 from dwigeom.io.images import open_image
@@ -20,10 +20,8 @@ _THINNED = (
 )
 
 
-def _read(given: dict[str, Any], thin: bool = False) -> Scan | Image:
-    """Read a scan or an image. To `thin` a huge fixed scan makes room for the moving one."""
-    if not thin:
-        return load_any(**given)
+def _thinned(**given: Any) -> Scan:
+    """Read a huge fixed scan so that it leaves room for the moving one."""
     from dwigeom.signal.downsampling import to_order_four
 
     return to_order_four(dwigeom.load(**given))
@@ -50,8 +48,9 @@ def run(
     is_huge = not is_plain(image) and 4e-9 * math.prod(image.shape) > HUGE
     with own_folder(output, "register", names, inputs, force=force):
         with ThreadPoolExecutor(1) as pool:  # the scans are read while torch is imported
-            first = pool.submit(_read, fixed | reading, is_huge)
-            second = pool.submit(_read, moving | reading)
+            read: Any = _thinned if is_huge else load_any
+            first = pool.submit(read, **fixed, **reading)
+            second = pool.submit(load_any, **moving, **reading)
             register = dwigeom.register
         result = register(second.result(), first.result(), **options)
         if is_huge:

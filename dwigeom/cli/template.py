@@ -3,13 +3,11 @@
 from typing import Any
 
 import dwigeom
-from dwigeom.io.atomic import writable_folder
 from dwigeom.io.reading import image_files, scan_inputs
 
 
 def run(reading: dict[str, Any], **options: Any) -> None:
-    # A wrong path or header is refused before torch is imported.
-    writable_folder(options["output"])
+    # A wrong header or table is refused before torch is imported.
     image_files(*options["masks"] or ())
     for scan in options["scans"]:
         scan_inputs(scan)

@@ -105,9 +105,9 @@ def clean_table(
     ):
         if wrong.any():
             raise InputError(f"{source}: the {part} of {name_volumes(*wrong.nonzero())} is {fault}")
-    if weighted.any() and lengths.max() < 1e-6:
-        raise InputError(f"{source}: all its directions are zero")
     if (trace := weighted & (lengths < 1e-6)).any():
+        if lengths.max() < 1e-6:
+            raise InputError(f"{source}: all its directions are zero")
         warn(
             f"{source}: left out {name_volumes(*trace.nonzero())}: "
             "a b-value with no direction marks a trace image"

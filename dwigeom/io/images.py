@@ -16,22 +16,15 @@ from dwigeom.io.errors import InputError, naming_damage
 from dwigeom.io.header import Header, Shape, crc, unpacked
 
 WRITTEN = ".nii", ".nii.gz", ".mif", ".mif.gz"
-_READ = *WRITTEN, ".mgh", ".mgz", ".nrrd", ".nhdr"
-_FORMATS = {
-    ".nii": ("NIfTI", nifti.read_header),
-    ".mif": ("an MRtrix image", mif.read_header),
-    ".mgh": ("a FreeSurfer image", nifti.read_mgh_header),
-    ".mgz": ("a FreeSurfer image", nifti.read_mgh_header),
-    ".nrrd": ("NRRD", nrrd.read_header),
-    ".nhdr": ("NRRD", nrrd.read_header),
+_READERS = {
+    ".nii": nifti.read_header,
+    ".mif": mif.read_header,
+    ".mgh": nifti.read_mgh_header,
+    ".mgz": nifti.read_mgh_header,
+    ".nrrd": nrrd.read_header,
+    ".nhdr": nrrd.read_header,
 }
-_DICOM = "DICOM; convert it with dcm2niix"
-_OTHER_FILES = {
-    ".dcm": _DICOM,
-    ".ima": _DICOM,
-    ".mat": "a matrix, and not an image",
-    ".mih": "an MRtrix header without its voxels; convert it with mrconvert IN OUT.mif",
-}
+_READ = *_READERS, ".nii.gz", ".mif.gz"
 _BEST_GZIP_RATIO = 1032
 
 
@@ -41,8 +34,10 @@ def stem(path: PathLike, endings: tuple[str, ...] = _READ) -> Path:
     for ending in endings:
         if path.name[1:].lower().endswith(ending):
             return path.with_name(path.name[: -len(ending)])
-    what = "an image" + " to write" * (endings == WRITTEN)
-    raise InputError(f"{path}: the name of {what} ends in {', '.join(endings[:-1])} or {ending}")
+    raise InputError(
+        f"{path}: the name must end in one of {', '.join(endings)}; "
+        "dcm2niix converts DICOM, and mrconvert most other formats"
+    )
 
 
 def format_of(path: PathLike) -> str:
@@ -63,14 +58,13 @@ def open_image(path: PathLike) -> Header:
         raise InputError(f"{path}: no such file")
     if path.is_dir():
         raise InputError(f"{path}: is a folder; give a NIfTI file (dcm2niix converts DICOM)")
-    with naming_damage(path, "an image"), path.open("rb") as file:
-        is_dicom = file.read(132)[128:] == b"DICM"  # which often has no ending
-    if other := _DICOM if is_dicom else _OTHER_FILES.get(format_of(path)):
-        raise InputError(f"{path}: is {other}")
     stem(path)
-    kind, read_header = _FORMATS[format_of(path)]
-    with naming_damage(path, kind), unpacked(path, 0 if is_gzip(path) else None) as stream:
-        header = read_header(stream, path)
+    ending = format_of(path)
+    with (
+        naming_damage(path, f"a {ending} image"),
+        unpacked(path, 0 if is_gzip(path) else None) as stream,
+    ):
+        header = _READERS[ending](stream, path)
     if is_gzip(path):
         header.packed_from = 0
     ratio = 1 if header.packed_from is None else _BEST_GZIP_RATIO

@@ -23,8 +23,8 @@ def tensor_order(convention: str) -> str:
 
 def _positive_orders(values: np.ndarray) -> list[str]:
     """Return the orders by which most of the tensors (..., 6) are positive."""
-    tensors = values[np.nan_to_num(values).any(-1)]
-    tensors = np.nan_to_num(tensors[:: len(tensors) // 10_000 + 1].astype(float), False, 0, 0, 0)
+    tensors = values[values.any(-1) & np.isfinite(values).all(-1)]
+    tensors = tensors[:: len(tensors) // 10_000 + 1].astype(float)
     return [
         order
         for order, volumes in TENSOR_VOLUMES.items()

@@ -96,7 +96,7 @@ def recorded(folder: Path, command: str) -> dict[Path, str]:
     try:
         names = json.loads((folder / RECORD.format(command)).read_bytes())["files"]
         files = {folder / name: value for name, value in names.items()}
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):  # then none is deleted
+    except Exception:  # it is missing or damaged, so no file is deleted
         return {}
     return {
         path: value
@@ -122,8 +122,7 @@ def own_folder(
     It does if the work that has `begun` there has this `origin`. Any other work or result needs
     `force`. Once all the results are there, its other old ones go, and no other file does.
     """
-    outputs, inputs = [folder / name for name in names], list(inputs)
-    check_outputs(outputs, inputs, force=True)
+    outputs = [folder / name for name in names]
     with _locked(folder / ".lock", folder, patience):
         try:
             earlier = begun()
@@ -136,9 +135,9 @@ def own_folder(
                     f"{error}; choose another folder, or pass --force to start again"
                 ) from error
             earlier = None
-        old = {
-            path: value for path, value in recorded(folder, command).items() if path not in outputs
-        }
+        old = recorded(folder, command)
+        for path in outputs:
+            old.pop(path, None)
         check_outputs([*outputs, *old], inputs, force=force or bool(earlier))
         if changed := [path for path, value in old.items() if checksum(path) != value]:
             raise InputError(f"{changed[0]}: is an old result that was changed; move it away")

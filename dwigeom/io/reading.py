@@ -2,7 +2,6 @@
 
 import math
 import os
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -114,32 +113,30 @@ def load_any(path: PathLike, mask: PathLike | None = None, **options: Any) -> Sc
     return Image(data, image.affine, brain, str(path), tuple(warnings))
 
 
-def _nearest(image: Header, shape: Shape, affine: np.ndarray) -> Iterator[np.ndarray]:
-    """Take each volume of an image on to a grid, by nearest neighbour through the affines."""
-    volumes = np.nan_to_num(image.values).reshape(*image.shape[:3], -1)
-    for volume in np.moveaxis(volumes, 3, 0):
-        if volume.shape != shape or not np.allclose(image.affine, affine, atol=1e-3):
-            from scipy import ndimage  # slow to import, and seldom needed
+def _nearest(image: Header, volume: np.ndarray, shape: Shape, affine: np.ndarray) -> np.ndarray:
+    """Take a volume of an image on to a grid, by nearest neighbour through the affines."""
+    volume = np.nan_to_num(volume).reshape(image.shape[:3])
+    if volume.shape == shape and np.allclose(image.affine, affine, atol=1e-3):
+        return volume
+    from scipy.ndimage import affine_transform  # slow to import, and seldom needed
 
-            to_own = np.linalg.inv(image.affine) @ affine
-            volume = ndimage.affine_transform(
-                volume, to_own, output_shape=shape, order=0, mode="grid-constant"
-            )
-        yield volume
+    to_own = np.linalg.inv(image.affine) @ affine
+    return affine_transform(volume, to_own, output_shape=shape, order=0, mode="grid-constant")
 
 
 def load_labels(path: PathLike, shape: Shape, affine: np.ndarray) -> np.ndarray:
     """Read a 3-D image on to the given grid, by nearest neighbour."""
     if not is_plain(image := open_image(path)):
         raise InputError(f"{image.path}: has shape {image.shape}, but a mask or label image is 3-D")
-    return next(_nearest(image, shape, affine))
+    return _nearest(image, image.values, shape, affine)
 
 
 def load_directions(path: PathLike, shape: Shape, affine: np.ndarray) -> np.ndarray:
     """Read vectors (X, Y, Z, 3) in world axes likewise, and make them unit where not zero."""
     if (image := open_image(path)).shape[3:] != (3,):
         raise InputError(f"{path}: has shape {image.shape}, but an orientation map has 3 volumes")
-    return normalised(np.stack([*_nearest(image, shape, affine)], -1)).astype("f4")
+    volumes = [_nearest(image, volume.T, shape, affine) for volume in image.values.T]
+    return normalised(np.stack(volumes, -1)).astype("f4")
 
 
 def _load_mask(path: PathLike | None, image: Header) -> np.ndarray | None:

@@ -11,7 +11,7 @@ from dwigeom.io.errors import InputError, warn
 from dwigeom.io.gradients import B0_THRESHOLD, axes_of, clean_table, normalised
 from dwigeom.io.header import Header
 from dwigeom.io.images import format_of, open_image, stem
-from dwigeom.io.tables import mrtrix_columns, read_fsl, read_numbers
+from dwigeom.io.tables import read_fsl, read_numbers
 
 Axes = Literal["fsl", "world"]
 Files = tuple[Path, ...]  # (bvals, bvecs), or an MRtrix table, or the image if it holds its own
@@ -101,20 +101,20 @@ def candidate_tables(
     return found
 
 
-def _named(files: Files) -> str:
-    return " and ".join(map(str, files))
-
-
 def _read(image: Header, files: Files) -> Table:
     if len(files) == 2:
         table = Table(*read_fsl(*files), files, "fsl")
     else:
         own = image.table if files[0] == image.path else None
         numbers = read_numbers(*files) if own is None else own
-        table = Table(*mrtrix_columns(numbers, *files), files, "world")
+        if numbers.shape[1] != 4:
+            raise InputError(
+                f"{files[0]}: expected rows of x y z b, found {numbers.shape[1]} columns"
+            )
+        table = Table(numbers[:, 3], numbers[:, :3], files, "world")
     if len(table.bvals) != image.shape[3]:
         raise InputError(
-            f"{image.path}: has {image.shape[3]} volumes, but the table in {_named(files)} "
+            f"{image.path}: has {image.shape[3]} volumes, but the table in {files[-1]} "
             f"has {len(table.bvals)} entries"
         )
     return table
@@ -172,11 +172,11 @@ def read_table(image: Header, b0_threshold: float = B0_THRESHOLD, **given: Any) 
         except InputError as error:
             faults.append(error)
     if not tables:
-        name = stem(image).name
-        lack = (
-            f"has no gradient table; expected {name}.bval and {name}.bvec, or {name}.b, beside it"
+        lack = InputError(
+            f"{image.path}: has no gradient table; expected a .bval and a .bvec, or a .b, "
+            f"beside it under the name {stem(image).name}"
         )
-        raise faults[0] if faults else InputError(f"{image.path}: {lack}")
+        raise faults[0] if faults else lack
     best, *others = tables
     for other in others:
         _compare(image, best, other)
@@ -185,9 +185,8 @@ def read_table(image: Header, b0_threshold: float = B0_THRESHOLD, **given: Any) 
             f"{image.path}: using the table in {best.files[-1].name}, "
             f"since another does not fit: {fault}"
         )
-    bvals, vectors, volumes = clean_table(
-        best.bvals, best.vectors, _named(best.files), b0_threshold
-    )
+    source = " and ".join(map(str, best.files))
+    bvals, vectors, volumes = clean_table(best.bvals, best.vectors, source, b0_threshold)
     vectors = normalised(vectors @ axes_of(best.axes, image.affine).T)
     return Table(bvals, vectors, best.files, best.axes, volumes)
 

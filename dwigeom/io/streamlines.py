@@ -3,7 +3,8 @@
 import json
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
+from itertools import accumulate, islice
 from pathlib import Path
 from typing import Any
 from zipfile import ZipFile, ZipInfo
@@ -17,32 +18,16 @@ from dwigeom.io.errors import InputError, naming_damage
 from dwigeom.io.header import MAX_HEADER_BYTES
 
 Move = Callable[[np.ndarray], np.ndarray]  # of world points (P, 3)
-_BATCH = 2**18  # points
+_BATCH = 2048  # streamlines
 
 
 def is_streamlines(path: Path) -> bool:
     return path.suffix.lower() in (".tck", ".trk", ".trx")
 
 
-def check_streamlines(source: Path, target: Path) -> None:
-    if not source.is_file():
-        raise InputError(f"{source}: no such file")
-    if target.suffix.lower() != source.suffix.lower():
-        raise InputError(
-            f"{target}: must end in {source.suffix} too, since each format keeps other data"
-        )
-
-
-def _moved(lines: Iterable[np.ndarray], move: Move) -> Iterator[np.ndarray]:
-    batch, ends = [], [0]
-    for line in lines:
-        batch.append(line)
-        ends.append(ends[-1] + len(line))
-        if ends[-1] >= _BATCH:
-            yield from np.split(move(np.concatenate(batch)), ends[1:-1])
-            batch, ends = [], [0]
-    if batch:
-        yield from np.split(move(np.concatenate(batch)), ends[1:-1])
+def _moved(lines: Iterator[np.ndarray], move: Move) -> Iterator[np.ndarray]:
+    while batch := list(islice(lines, _BATCH)):
+        yield from np.split(move(np.concatenate(batch)), list(accumulate(map(len, batch[:-1]))))
 
 
 def _copy_trx(source: Path, target: Path, move: Move, grid: Any) -> None:
@@ -64,7 +49,7 @@ def _copy_trx(source: Path, target: Path, move: Move, grid: Any) -> None:
             copy = ZipInfo(member.filename, member.date_time)
             copy.compress_type, copy.file_size = member.compress_type, member.file_size
             with old.open(member) as before, new.open(copy, "w") as after:
-                while raw := before.read(24 * _BATCH):  # whole points, of any type
+                while raw := before.read(3072 * _BATCH):  # whole points, of any type
                     if found := pattern.fullmatch(member.filename):
                         points = np.frombuffer(raw, found[1]).reshape(-1, 3)
                         raw = move(points).astype(points.dtype).tobytes()
@@ -93,10 +78,16 @@ def copy_streamlines(source: Path, target: Path, move: Move, grid: Any) -> None:
 
     A .trk or .trx names the image that it belongs to, which becomes that of the `Grid`.
     """
-    copy = _copy_trx if source.suffix.lower() == ".trx" else _copy_with_nibabel
+    if not source.is_file():
+        raise InputError(f"{source}: no such file")
+    if target.suffix.lower() != (ending := source.suffix.lower()):
+        raise InputError(
+            f"{target.name}: must end in {ending} too, since each format keeps other data"
+        )
+    copy = _copy_trx if ending == ".trx" else _copy_with_nibabel
     try:
         # Those two errors are the writer's and the mover's, and say nothing of the file.
-        with naming_damage(source, source.suffix, OSError, RuntimeError), warnings.catch_warnings():
+        with naming_damage(source, ending, OSError, RuntimeError), warnings.catch_warnings():
             warnings.filterwarnings("error", ".*vox_to_ras", HeaderWarning)
             copy(source, target, move, grid)
     except HeaderWarning as error:

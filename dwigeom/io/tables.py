@@ -88,10 +88,3 @@ def read_fsl(bvals: Path, bvecs: Path) -> tuple[np.ndarray, np.ndarray]:
             f"{bvals} has {values.size} b-values, but {bvecs} has {len(vectors)} directions"
         )
     return values.ravel(), vectors
-
-
-def mrtrix_columns(table: np.ndarray, grad: Path) -> tuple[np.ndarray, np.ndarray]:
-    """Return b-values (N,) and world vectors (N, 3) from rows of x y z b."""
-    if table.shape[1] != 4:
-        raise InputError(f"{grad}: expected rows of x y z b, found {table.shape[1]} columns")
-    return table[:, 3], table[:, :3]

@@ -91,16 +91,6 @@ def _slope(image: Header, values: np.ndarray) -> np.ndarray:
     return np.linalg.lstsq(design, values[tuple(places.T)].clip(-1e9, 1e9), rcond=None)[0][:3].T
 
 
-def _check_positions(image: Header, values: np.ndarray) -> None:
-    """Positions keep a head's proportions and about its size, and offsets do neither."""
-    stretches = svd(_slope(image, values)).S[: sum(size > 2 for size in image.shape[:3])]
-    if stretches.size and (stretches[0] < 0.4 or stretches[-1] < 0.2 * stretches[0]):
-        raise InputError(
-            f"{image.path}: as positions it would collapse space, so it holds offsets, whose axes "
-            "it does not show; convert this displacement field with MRtrix's warpconvert"
-        )
-
-
 def _is_spm(image: Header, values: np.ndarray) -> bool:
     """SPM's fields have the shape of ITK's, but hold positions: they keep a head's proportions."""
     if re.search("mapping|deformation field", image.maker):
@@ -124,8 +114,15 @@ def read_field(path: PathLike) -> tuple[np.ndarray, np.ndarray, str]:
     if not np.isfinite(field).all(-1).any():
         raise InputError(f"{path}: the deformation holds no finite position")
     if len(image.shape) == 4:
-        if not image.mark:
-            _check_positions(image, field)
+        # Positions keep a head's proportions and about its size, and offsets do neither.
+        if not image.mark and (rank := sum(size > 2 for size in image.shape[:3])):
+            most, least = svd(_slope(image, field)).S[[0, rank - 1]]
+            if most < 0.4 or least < 0.2 * most:
+                raise InputError(
+                    f"{image.path}: as positions it would collapse space, so it holds offsets, "
+                    "whose axes it does not show; convert this displacement field with MRtrix's "
+                    "warpconvert"
+                )
     elif not image.mark and _is_spm(image, field):
         kind = "SPM's positions"
     else:
@@ -153,36 +150,31 @@ def is_matrix(word: PathLike) -> bool:
     return format_of(matrix_file(word)[0]) in (".mat", ".tfm", ".txt")
 
 
-def _itk_parameters(raw: bytes) -> tuple[np.ndarray, np.ndarray]:
-    """Return the twelve parameters and the centre, from ITK's text or its MATLAB 4 file."""
-    if raw.startswith(b"#Insight Transform"):
-        pairs = re.findall(r"^(\w+):(.*)$", raw.decode(), re.MULTILINE)
-        (kind, own, centre) = (value.split() for _, value in pairs)
-        entries = {kind[0]: own, "fixed": centre}
-    else:
-        from scipy.io import matlab  # slow to import
-
-        if matlab.matfile_version(BytesIO(raw))[0] != 0:  # later ones may unpack to any size
-            raise ValueError("it is a newer MATLAB file")
-        entries = matlab.loadmat(BytesIO(raw))
-    (name,) = filter(_AFFINE.fullmatch, entries)
-    return np.array(entries[name], float).reshape(12), np.array(entries["fixed"], float).reshape(3)
-
-
 def load_matrix(word: PathLike) -> np.ndarray:
     """Return the pull-back (4, 4) of an affine transform from ANTs or ITK, in our world axes."""
     path, inverted = matrix_file(word)
     raw = read_bytes(path, "matrix")
     try:
-        values, centre = _itk_parameters(raw)
+        if raw.startswith(b"#Insight Transform"):
+            kind, own, fixed = map(str.split, re.findall(r"\n\w+:(.*)", raw.decode()))
+            entries = {kind[0]: own, "fixed": fixed}
+        else:
+            from scipy.io import matlab  # slow to import
+
+            if matlab.matfile_version(BytesIO(raw))[0]:  # later ones may unpack to any size
+                raise ValueError("it is newer than MATLAB 4")
+            entries = matlab.loadmat(BytesIO(raw))
+        (name,) = filter(_AFFINE.fullmatch, entries)
+        values = np.array(entries[name], float).reshape(4, 3)
+        centre = np.array(entries["fixed"], float).reshape(3)
     except Exception as error:  # SciPy has no one class for a damaged file
         raise InputError(
             f"{path}: is not one affine transform from ANTs or ITK; the matrices of FSL, MRtrix "
             "and SPM must be converted first"
         ) from error
-    linear, flip = values[:9].reshape(3, 3), np.diag([*_RAS_TO_LPS, 1])
+    linear, flip = values[:3], np.diag([*_RAS_TO_LPS, 1])
     with np.errstate(all="ignore"):
-        matrix = from_matvec(linear, values[9:] + centre - linear @ centre)
+        matrix = from_matvec(linear, values[3] + centre - linear @ centre)
     check_affine(matrix, path)
     return flip @ (np.linalg.inv(matrix) if inverted else matrix) @ flip
 
@@ -201,16 +193,15 @@ def transform_files(words: list[PathLike]) -> list[Path]:
         (load_matrix if is_matrix(word) else open_field)(word)
     files = list(map(matrix_file, words))
     for (first, first_inverted), (second, second_inverted) in pairwise(files):
-        if (_goes_with(first, second, "1Warp") and first_inverted) or (
-            _goes_with(second, first, "1InverseWarp") and not second_inverted
+        if (
+            _goes_with(second, first, "1Warp")
+            or _goes_with(first, second, "1InverseWarp")
+            or (_goes_with(first, second, "1Warp") and first_inverted)
+            or (_goes_with(second, first, "1InverseWarp") and not second_inverted)
         ):
             raise InputError(
-                f"{first.name} and {second.name} go opposite ways; give the matrix as it is with "
-                "1Warp, and as '[FILE,1]' with 1InverseWarp"
-            )
-        if _goes_with(second, first, "1Warp") or _goes_with(first, second, "1InverseWarp"):
-            raise InputError(
-                f"{first.name} and {second.name} are in the order of antsApplyTransforms; swap "
-                "them, since here the one that the image goes through first comes first"
+                f"{first.name} and {second.name} go opposite ways, or are in the order of "
+                "antsApplyTransforms; give the matrix and then 1Warp, or 1InverseWarp and then "
+                "'[MATRIX,1]'"
             )
     return [file for file, _ in files]

@@ -121,14 +121,8 @@ def _departures(levels: np.ndarray) -> np.ndarray:
         _ODD if len(levels) > 7 else 1.2, 8 * np.quantile(np.abs(gaps), 0.4, method="lower")
     )
     if (bright := gaps > limit).mean() > 0.25:  # then it is the others that have lost signal
-        gaps = gaps - np.median(gaps[bright])
-    return np.where(np.abs(gaps) > limit, gaps, 0)
-
-
-def _b0_departures(levels: np.ndarray, expected: float) -> np.ndarray:
-    """The same for b = 0. Between two levels, the one that tissue would have is the usual one."""
-    gaps = levels - levels[np.abs(levels - np.median([*levels, expected])).argmin()]
-    return np.where(np.abs(gaps) > _ODD, gaps, 0)
+        gaps -= np.median(gaps[bright])
+    return gaps * (np.abs(gaps) > limit)
 
 
 def _faults(scan: Scan, main: Shell, head: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
@@ -144,7 +138,10 @@ def _faults(scan: Scan, main: Shell, head: np.ndarray) -> tuple[dict[str, np.nda
     gaps[b0s[dark]] = -1
     if len(true):
         levels -= (gains := _gains(levels, true, scan.shells))
-        gaps[true] = _b0_departures(levels[true], np.median(levels[main.volumes]) + 8e-4 * main.b)
+        # Between two levels, the one that tissue would have is the usual one.
+        own, expected = levels[true], np.median(levels[main.volumes]) + 8e-4 * main.b
+        own -= own[np.abs(own - np.median([*own, expected])).argmin()]
+        gaps[true] = own * (np.abs(own) > _ODD)
     for shell in scan.shells:
         gaps[shell.volumes] = _departures(levels[shell.volumes])
     faults["is far darker than its b-value allows"] = np.flatnonzero(gaps < 0)

@@ -21,7 +21,7 @@ from dwigeom.io.ownership import own_files
 from dwigeom.io.reading import image_files, names_table, scan_inputs
 from dwigeom.io.scan import scan_files, write_scan
 from dwigeom.io.sidecars import check_tables_are_free
-from dwigeom.io.streamlines import check_streamlines, copy_streamlines, is_streamlines
+from dwigeom.io.streamlines import copy_streamlines, is_streamlines
 from dwigeom.signal import smooth
 from dwigeom.warp import Deformation, reorient_fodfs
 from dwigeom.warp.chain import Chain
@@ -248,7 +248,6 @@ def apply(
     if is_streamlines(image):
         if told or convention or voxel_size:
             raise InputError(f"{image}: streamlines have no kind, convention or voxel size")
-        check_streamlines(image, output)
         with own_files([output], [image, *inputs], force):
             _move_streamlines(image, chain, output, allow_doubtful)
         done = "moved as streamlines"

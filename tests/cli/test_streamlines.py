@@ -34,7 +34,7 @@ def run(source, *words):
 @pytest.fixture
 def lines(tmp_path, monkeypatch):
     """Streamlines with data of both kinds, in several batches, and where they should end."""
-    monkeypatch.setattr(streamlines, "_BATCH", 50)
+    monkeypatch.setattr(streamlines, "_BATCH", 3)
     Deformation(bend(GRID.points()), GRID).save(tmp_path / "w.nii")
     rng = np.random.default_rng(0)
     ends = [rng.uniform(-25, 25, (count, 3)).astype("f4") for count in rng.integers(1, 30, 20)]

@@ -82,14 +82,14 @@ def test_lengths_in_other_units_become_mm_unless_that_is_absurd(scan, tmp_path, 
 
 @pytest.fixture
 def detached(scan, tmp_path):
-    """Write a header by hand. Its b = 0 volume is repeated, and its volumes end a NIfTI file."""
+    """Write a header by hand. Its volumes are those of a NIfTI file."""
     scan = scan.only(np.r_[0, :9])
     (tmp_path / "in").mkdir()
     save_image(tmp_path / "in/a.nii.gz", scan.data, scan.affine)
     text = "NRRD0005\ntype: float\ndimension: 4\nspace: left-posterior-superior\nsizes: 3 4 5 10\n"
     text += "space directions: (2,0,0) (0,2,0) (0,0,2) none\nendian: little\nencoding: gzip\n"
-    text += "byte skip: -1\ndata file: a.nii.gz\nDWMRI_b-value:=1000\nDWMRI_NEX_0000:=2\n"
-    for n in (0, *range(2, 10)):
+    text += "byte skip: 352\ndata file: a.nii.gz\nDWMRI_b-value:=1000\n"
+    for n in range(10):
         text += "DWMRI_gradient_{:04d}:={} {} {}\n".format(n, *scan.bvecs[n] * [-2, -2, 2])
 
     def read(old="", new=""):
@@ -102,7 +102,7 @@ def detached(scan, tmp_path):
 def test_a_detached_nrrd(detached, tmp_path):
     (scan, read), data = detached, tmp_path / "in/a.nii.gz"
     data.with_suffix("").write_bytes(gzip.decompress(data.read_bytes()))
-    raw = "gzip\nbyte skip: -1\ndata file: a.nii.gz", "raw\nbyte skip: -1\ndata file: a.nii"
+    raw = "gzip\nbyte skip: 352\ndata file: a.nii.gz", "raw\nbyte skip: 352\ndata file: a.nii"
     for found in (read(), read(*raw)):
         for field in ("data", "affine", "bvals", "bvecs"):
             assert np.allclose(getattr(found, field), getattr(scan, field))
@@ -119,8 +119,10 @@ def test_a_detached_nrrd(detached, tmp_path):
         ("a.nii.gz", "b.raw", "is missing"),
         ("a.nii.gz", "a%d.raw 0 9 1", "several files"),
         ("3 4 5 10", "3000 4000 5000 10", "beyond the limit"),
-        ("3 4 5 10", "3 4 5 9", "more gradients"),
-        ("gradient_0004", "B-matrix_0004", "no DWMRI_gradient_0004"),
+        ("3 4 5 10", "3 4 5 9", "one DWMRI_gradient for each volume"),
+        ("gradient_0004", "B-matrix_0004", "one DWMRI_gradient for each volume"),
+        ("gradient_0001:=", "NEX_0000:=2\nother:=", "one DWMRI_gradient for each volume"),
+        ("skip: 352", "skip: -1", "byte skip of -1"),
         ("gzip", "ascii", "not plain or gzipped"),
         ("left-posterior-superior", "scanner-xyz", "no anatomical space"),
     ],
@@ -140,7 +142,7 @@ def test_an_image_lies_where_it_did_as_nifti(oblique, tmp_path, ending, request)
         request.getfixturevalue("mrtrix")("mrconvert", tmp_path / "a.nii", tmp_path / "a.mgz")
     values, affine = load_image(tmp_path / f"a.{ending}")
     assert np.array_equal(values, data) and np.allclose(affine, grid.affine, atol=1e-4)
-    with pytest.raises(InputError, match="an image to write ends in"):
+    with pytest.raises(InputError, match=r"must end in one of .* \.mif\.gz;"):
         save_image(tmp_path / f"b.{ending}", data, affine)
 
 
@@ -208,7 +210,7 @@ def test_a_matrix_and_a_warp_make_a_chain(ants, word, program, capsys):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("x1Warp.nii.gz x0GenericAffine.mat", "swap them"),
+        ("x1Warp.nii.gz x0GenericAffine.mat", "the matrix and then 1Warp"),
         ("[x0GenericAffine.mat,1] x1Warp.nii.gz", "opposite ways"),
         ("x.tfm", "give --grid"),
         ("xComposite.h5", "ANTs composite"),

@@ -96,7 +96,7 @@ def test_its_own_table_must_not_be_at_odds_with_one_beside_it(scan, tmp_path):
         (b"+1,+2", b"+1,+1", "`layout` in its header cannot be"),
         (b"Float32LE", b"CFloat32LE", "`datatype`"),
         (b"file: .", b"file: other.dat", "`file`"),
-        (b"vox:", b"box:", "`vox` in its header is missing"),
+        (b"vox:", b"box:", "damaged.*'vox'"),
         (b"dw_scheme: 0.0,0.0,0.0,0.0\n", b"#" * 26 + b"\n", "8 volumes, but .* 7 entries"),
     ],
 )

@@ -111,6 +111,8 @@ def test_an_mrtrix_table_is_already_in_world_axes(write, tmp_path):
     assert_allclose(load(path, grad=tmp_path / "dwi.b").bvals, BVALS)
     with pytest.raises(InputError, match="not both"):
         load(path, bvals=tmp_path / "dwi.b", grad=tmp_path / "dwi.b")
+    with pytest.raises(InputError, match="expected rows of x y z b"):
+        load(write(), grad=tmp_path / "dwi.bvec")
 
 
 @pytest.mark.parametrize("b", [5, 0.002, 50])
@@ -240,15 +242,15 @@ def flip_bit(raw):
         ("dwi.nii", lambda raw: raw[:-8], "truncated"),
         ("dwi.nii", lambda raw: b"", "truncated"),
         ("dwi.nii.gz", lambda raw: gzip.compress(raw)[:-99], "truncated"),
-        ("dwi.nii.gz", lambda raw: raw, "not NIfTI"),
+        ("dwi.nii.gz", lambda raw: raw, "not a .nii image"),
         ("dwi.nii.gz", flip_bit, "damaged"),
         ("dwi.nii", claim([9000, 9000, 9000, 9]), "beyond the limit"),
         ("dwi.nii", claim([512, 512, 512, 9]), "too small"),
         ("dwi.nii", lambda raw: raw[:280] + bytes(16) + raw[296:], "singular"),
         ("dwi.dcm", bytes, "dcm2niix"),
         ("IM0001", lambda raw: bytes(128) + b"DICM", "dcm2niix"),
-        ("dwi.nrrd", bytes, "not NRRD"),
-        ("dwi.img", bytes, "ends in .nii"),
+        ("dwi.nrrd", bytes, "not a .nrrd image"),
+        ("dwi.img", bytes, "must end in one of .nii"),
     ],
 )
 def test_a_bad_file_says_what_to_do(write, tmp_path, name, spoil, message):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dwigeom import InputError
-from dwigeom.io.tables import mrtrix_columns, read_fsl, read_numbers, read_text
+from dwigeom.io.tables import read_fsl, read_numbers, read_text
 
 TEXT = "0 0 0 0\n0.6 -0.8 0 1000\n"
 TABLE = [[0, 0, 0, 0], [0.6, -0.8, 0, 1000]]
@@ -82,7 +82,6 @@ def test_a_table_of_another_kind_is_named(file):
     for read, message in [
         (lambda: read_fsl(table, row), "one row or column"),
         (lambda: read_fsl(row, table), "three rows or three columns"),
-        (lambda: mrtrix_columns(read_numbers(row), row), "x y z b"),
     ]:
         with pytest.raises(InputError, match=message):
             read()
