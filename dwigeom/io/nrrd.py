@@ -29,15 +29,34 @@ def _gradient(text: str) -> np.ndarray:
 
 def _table(fields: dict[str, Any], volumes: int, path: Path) -> np.ndarray:
     """Return rows of x y z b along the header's own axes. A vector's length encodes its b-value."""
+    vectors: list[np.ndarray] = []
     kind = "DWMRI_B-matrix" if "DWMRI_B-matrix_0000" in fields else "DWMRI_gradient"
-    keys = sorted(key for key in fields if key.startswith(kind))
-    if keys != [f"{kind}_{volume:04d}" for volume in range(volumes)]:
-        raise InputError(f"{path}: needs one {kind} for each volume; convert it with DWIConvert")
-    vectors = [_gradient(fields[key]) for key in keys]
+    while (key := f"{kind}_{len(vectors):04d}") in fields:
+        if len(vectors) >= volumes:
+            raise InputError(f"{path}: has {volumes} volumes, but more gradients in its header")
+        repeats = int(fields.get(f"DWMRI_NEX_{len(vectors):04d}", 1))
+        vectors += [_gradient(fields[key])] * min(max(repeats, 1), volumes)
+    if len(vectors) < volumes:
+        raise InputError(f"{path}: its header has no {key}; convert it with DWIConvert")
     squares = np.square(vectors).sum(1)
     frame = fields.get("measurementframe", np.eye(3))  # pynrrd gives its columns as rows
     bvals = float(fields["DWMRI_b-value"]) * squares / max(squares.max(), 1e-24)
     return np.c_[normalised(vectors @ frame), bvals]
+
+
+def _data_file(header: Header, name: str) -> Path:
+    """A header may name only a file in its own folder, or below it."""
+    path, folder = header.path, header.path.parent.resolve()
+    if name.split()[0] == "LIST" or ("%" in name and len(name.split()) > 3):
+        raise InputError(f"{path}: its voxels lie in several files; save them as one .nrrd")
+    source = Path(os.path.normpath(folder / name))
+    if not source.is_relative_to(folder):
+        raise InputError(f"{path}: its data file {name!r} lies outside its folder; move it in")
+    if not source.is_file():
+        raise InputError(f"{path}: its data file {name!r} is missing")
+    if not source.resolve().is_relative_to(folder):
+        header.warnings = (f"its data file is a link out of its folder, to {source.resolve()}",)
+    return source
 
 
 def read_header(stream: BinaryIO, path: Path) -> Header:
@@ -45,14 +64,10 @@ def read_header(stream: BinaryIO, path: Path) -> Header:
 
     text = BytesIO(stream.read(MAX_HEADER_BYTES))
     fields = {key.replace(" ", ""): value for key, value in nrrd.read_header(text).items()}
-    end, skip = text.tell(), fields.get("byteskip", 0)
-    if end >= MAX_HEADER_BYTES:
+    if (end := text.tell()) >= MAX_HEADER_BYTES:
         raise InputError(f"{path}: its header has no end in {MAX_HEADER_BYTES:,} bytes")
-    if fields["encoding"] not in ("raw", "gzip", "gz") or fields.get("lineskip") or skip < 0:
-        raise InputError(
-            f"{path}: its voxels are not plain or gzipped numbers, or follow a line skip or a "
-            "byte skip of -1; save it again as one .nrrd"
-        )
+    if fields["encoding"] not in ("raw", "gzip", "gz") or fields.get("lineskip"):
+        raise InputError(f"{path}: its voxels are not plain or gzipped numbers; save it again so")
     space = fields.get("space", "").lower()
     signs = _TO_RAS.get(space) or _TO_RAS.get("".join(word[:1] for word in space.split("-")))
     if signs is None or "spacedirections" not in fields:
@@ -69,23 +84,20 @@ def read_header(stream: BinaryIO, path: Path) -> Header:
     # pynrrd tells a type only by reading values of it, so it is given an empty image.
     empty = {"dimension": 1, "sizes": np.array([0]), "encoding": "raw", "datafile": None}
     dtype = nrrd.read_data(fields | empty, BytesIO()).dtype
-    header = Header(
-        path, shape, in_millimetres(affine, shape, unit), dtype, skip, order=np.argsort(-axes)
-    )
+    affine = in_millimetres(affine, shape, unit)
+    skip = fields.get("byteskip", 0)  # −1 means that the values end the file
+    header = Header(path, shape, affine, dtype, skip, order=np.argsort(-axes))
     if "DWMRI_b-value" in fields and len(shape) == 4:
         header.table = _table(fields, shape[3], path) * [*signs, 1]
     if name := fields.get("datafile"):
-        folder, end = path.parent.resolve(), 0
-        header.detached = source = Path(os.path.normpath(folder / name))
-        if not (source.is_relative_to(folder) and source.is_file()):
-            raise InputError(
-                f"{path}: its data file {name!r} is missing, lies outside its folder, or stands "
-                "for several files; put one such file beside it"
-            )
-        if not source.resolve().is_relative_to(folder):
-            header.warnings = (f"its data file is a link out of its folder, to {source.resolve()}",)
+        header.detached, end = _data_file(header, name), 0
+    source = header.detached or path
     if fields["encoding"] == "raw":
-        header.offset += end
-    else:
-        header.packed_from = end
+        last = source.stat().st_size - header.stored_bytes
+        header.offset = max(last, end) if skip < 0 else end + skip
+        return header
+    if skip < 0:  # gzip ends with its unpacked size
+        (size,) = np.fromfile(source, "<u4", offset=source.stat().st_size - 4)
+        header.offset = (int(size) - header.stored_bytes) % 2**32
+    header.packed_from = end
     return header

@@ -108,9 +108,10 @@ def _with_bases(recipe: PathLike, folder: Path, *children: Path) -> Tables:
         raise InputError(f"{path}: its bases form a cycle")
     if path.suffix == ".safetensors":
         return read_header(path, "checkpoint").get("identity", {}).get("recipe", {})
+    text = read_text(path, "recipe")
     try:
-        tables = tomllib.loads(read_text(path, "recipe"))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        tables = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: is not valid TOML: {error}") from error
     check_format(tables.get("format"), FORMAT, path)
     if (base := (tables := migrated_recipe(tables)).pop("base", None)) is None:

@@ -82,14 +82,14 @@ def test_lengths_in_other_units_become_mm_unless_that_is_absurd(scan, tmp_path, 
 
 @pytest.fixture
 def detached(scan, tmp_path):
-    """Write a header by hand. Its volumes are those of a NIfTI file."""
+    """Write a header by hand. Its b = 0 volume is repeated, and its volumes end a NIfTI file."""
     scan = scan.only(np.r_[0, :9])
     (tmp_path / "in").mkdir()
     save_image(tmp_path / "in/a.nii.gz", scan.data, scan.affine)
     text = "NRRD0005\ntype: float\ndimension: 4\nspace: left-posterior-superior\nsizes: 3 4 5 10\n"
     text += "space directions: (2,0,0) (0,2,0) (0,0,2) none\nendian: little\nencoding: gzip\n"
-    text += "byte skip: 352\ndata file: a.nii.gz\nDWMRI_b-value:=1000\n"
-    for n in range(10):
+    text += "byte skip: -1\ndata file: a.nii.gz\nDWMRI_b-value:=1000\nDWMRI_NEX_0000:=2\n"
+    for n in (0, *range(2, 10)):
         text += "DWMRI_gradient_{:04d}:={} {} {}\n".format(n, *scan.bvecs[n] * [-2, -2, 2])
 
     def read(old="", new=""):
@@ -102,7 +102,7 @@ def detached(scan, tmp_path):
 def test_a_detached_nrrd(detached, tmp_path):
     (scan, read), data = detached, tmp_path / "in/a.nii.gz"
     data.with_suffix("").write_bytes(gzip.decompress(data.read_bytes()))
-    raw = "gzip\nbyte skip: 352\ndata file: a.nii.gz", "raw\nbyte skip: 352\ndata file: a.nii"
+    raw = "gzip\nbyte skip: -1\ndata file: a.nii.gz", "raw\nbyte skip: -1\ndata file: a.nii"
     for found in (read(), read(*raw)):
         for field in ("data", "affine", "bvals", "bvecs"):
             assert np.allclose(getattr(found, field), getattr(scan, field))
@@ -119,10 +119,8 @@ def test_a_detached_nrrd(detached, tmp_path):
         ("a.nii.gz", "b.raw", "is missing"),
         ("a.nii.gz", "a%d.raw 0 9 1", "several files"),
         ("3 4 5 10", "3000 4000 5000 10", "beyond the limit"),
-        ("3 4 5 10", "3 4 5 9", "one DWMRI_gradient for each volume"),
-        ("gradient_0004", "B-matrix_0004", "one DWMRI_gradient for each volume"),
-        ("gradient_0001:=", "NEX_0000:=2\nother:=", "one DWMRI_gradient for each volume"),
-        ("skip: 352", "skip: -1", "byte skip of -1"),
+        ("3 4 5 10", "3 4 5 9", "more gradients"),
+        ("gradient_0004", "B-matrix_0004", "no DWMRI_gradient_0004"),
         ("gzip", "ascii", "not plain or gzipped"),
         ("left-posterior-superior", "scanner-xyz", "no anatomical space"),
     ],
