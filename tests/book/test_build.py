@@ -10,6 +10,9 @@ import pytest
 
 pytest.importorskip("jupyter_book")
 
+import pytest
+
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
 CHAPTER = """---
 jupytext: {text_representation: {extension: .md, format_name: myst}}
@@ -20,8 +23,6 @@ kernelspec: {display_name: Python 3, name: python3}
 ```{code-cell} ipython3
 :tags: [remove-cell]
 import sys, warnings
-
-pytestmark = pytest.mark.slow
 warnings.warn(f"hidden in {sys.prefix}")
 ```
 """

@@ -120,10 +120,10 @@ def test_the_command_writes_labels_probabilities_and_a_picture(home, trained, tm
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        (["-o", "l.txt"], "ends in .nii"),
+        (["-o", "l.txt"], "must end in one of .nii"),
         (["-o", "l.nii", "--overlay", "o.jpg"], "must end in .png"),
         (["-o", "l.nii", "--probabilities", "l.nii"], "two outputs"),
-        (["-o", "l.nii", "--brain-mask", "b.png"], "ends in .nii"),
+        (["-o", "l.nii", "--brain-mask", "b.png"], "must end in one of .nii"),
         (["-o", "l.nii", "--structures", "s.nii", "--5tt", "s.nii"], "two outputs"),
         (["-o", "l.nii", "--model", "voxelmorph"], "not a network that segments"),
         (["-o", "l.nii", "--model", "bundle"], "dwigeom train bundle-quick"),
