@@ -35,6 +35,7 @@ sphinx:
   recursive_update: true
   config:
     autodoc_typehints: none
+    autodoc_inherit_docstrings: false
     default_role: code
     napoleon_use_ivar: true
     napoleon_custom_sections: [Shape]

@@ -52,7 +52,8 @@ class Refinement(nn.Module):
         return network if name == "network" else getattr(network, name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name not in vars(self) and hasattr(getattr(self, "network", None), name):
+        if name[0] != "_" and name not in vars(self) and hasattr(self, "network"):
+            getattr(self.network, name)  # so that a misspelt option is refused, and not ignored
             return setattr(self.network, name, value)
         super().__setattr__(name, value)
 

@@ -151,6 +151,8 @@ def test_the_wrapper_is_its_network_to_read_set_and_copy():
         assert other.loss(moving, fixed) == before
     model.smoothness = 50.0
     assert model.network.smoothness == 50 and model.loss(moving, fixed) > before
+    with pytest.raises(AttributeError, match="passes"):
+        model.passes = 1
     assert not hasattr(network("mvvs")[0], "iterations")
 
 
