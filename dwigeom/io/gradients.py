@@ -1,6 +1,4 @@
-"""What a gradient table means: its shells, its faults, and each program's axes for directions."""
-
-from dataclasses import dataclass
+"""What a gradient table means: its faults, and each program's axes for directions."""
 
 import numpy as np
 from nibabel.affines import voxel_sizes
@@ -13,32 +11,6 @@ TENSOR_VOLUMES = {  # which volume holds each entry of the matrix, for each prog
     "fsl": np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]]),
     "dipy": np.array([[0, 1, 3], [1, 2, 4], [3, 4, 5]]),
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Shell:
-    """The volumes that share a b-value.
-
-    Attributes:
-        b: their mean b-value, in s/mm².
-        volumes: their indices (n,), in rising order.
-    """
-
-    b: float
-    volumes: np.ndarray
-
-
-def find_shells(bvals: np.ndarray) -> list[Shell]:
-    """Group the non-zero b-values, lowest first. A gap over 45 s/mm² and 3% starts a new shell.
-
-    >>> [(shell.b, len(shell.volumes)) for shell in find_shells(np.array([0, 990, 2000, 1010]))]
-    [(1000.0, 2), (2000.0, 1)]
-    """
-    bvals = np.asarray(bvals, dtype=np.float64)
-    order = np.argsort(bvals)[np.count_nonzero(bvals <= 0) :]
-    starts = np.diff(bvals[order]) > np.maximum(45, 0.03 * bvals[order][:-1])
-    groups = np.split(order, np.flatnonzero(starts) + 1)
-    return [Shell(float(bvals[group].mean()), np.sort(group)) for group in groups if len(group)]
 
 
 def normalised(vectors: np.ndarray) -> np.ndarray:

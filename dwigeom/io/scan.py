@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from dwigeom.io.atomic import PathLike, staged
 from dwigeom.io.errors import InputError
-from dwigeom.io.gradients import Shell, check_table, find_shells, fsl_axes, normalised
+from dwigeom.io.gradients import check_table, fsl_axes, normalised
 from dwigeom.io.header import check_affine
 from dwigeom.io.images import WRITTEN, Spill, format_of, save_image, stem
 from dwigeom.io.sidecars import check_tables_are_free
+from dwigeom.shells import Shell, find_shells
 
 
 class _Voxels:

@@ -10,8 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from dwigeom.io.errors import InputError, warn
-from dwigeom.io.gradients import Shell, name_volumes
+from dwigeom.io.gradients import name_volumes
 from dwigeom.io.scan import Scan
+from dwigeom.shells import Shell
 
 _STEP = 0.1  # in level, between two b = 0 volumes: more than a scanner drifts
 _ODD = 0.25  # in level, from a volume's fellows: more than a brain's fibres can explain

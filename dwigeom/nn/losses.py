@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dwigeom.geometry import Grid, check_shape, full_precision
-from dwigeom.io import find_shells
+from dwigeom.shells import find_shells
 
 SIGMA = math.sqrt(1000.0)
 
