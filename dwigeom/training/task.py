@@ -104,7 +104,8 @@ class Task(ABC):
         """Run the network on a test subject, from their raw scan.
 
         Args:
-            subject: with the annotations to score against.
+            subject: with the annotations to score against. The network may be on a GPU, so move
+                its input with `.to(self.model.like)`.
 
         Returns:
             Each figure by its name.

@@ -52,6 +52,7 @@ def test_autocast_and_half_precision(function, make, shape, dtype):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")  # from torch's own compiler
+@pytest.mark.slow
 def test_one_graph(function, make, shape):
     x = make(torch.rand(shape))
     compiled = torch.compile(function, backend="aot_eager", fullgraph=True)

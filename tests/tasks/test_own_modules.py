@@ -208,11 +208,16 @@ def test_a_module_that_does_not_fit_is_told_what_was_wanted(tmp_path):
         (small("cnn-small", directions=6), wide, r"must give \(4, 8, 8, 8, 4\)"),
         (small("voxelmorph"), Flow(stride=1), "must give half of"),
         (small("cnn-small", directions=6), Voxelwise(outputs=8), r"not \(4, 8, 8, 8, 8\)"),
-        (small("voxelmorph"), nn.LazyConv3d(3, 3), "has lazy layers"),
         (small("unet"), wide, "cannot take a module"),
     ):
         with pytest.raises(ValueError, match=message):
             dwigeom.train(recipe, tmp_path, model=module)
+
+
+@pytest.mark.slow  # so that it is left out on an emulated GPU, which cannot make a lazy layer
+def test_a_lazy_module_is_told_to_size_itself():
+    with pytest.raises(InputError, match="has lazy layers"):
+        tasks.open_task(small("voxelmorph"), model=nn.LazyConv3d(3, 3))
 
 
 @pytest.mark.parametrize("name", ["voxelmorph", "cnn-small", "fibre-cnn"])
@@ -259,7 +264,11 @@ class Brightness(tasks.Task):
         )
 
     def scores(self, subject):
-        return {"error": float(self.loss(*self._rows(subject)).detach())}
+        return {
+            "error": float(
+                self.loss(*(x.to(self.model.like) for x in self._rows(subject))).detach()
+            )
+        }
 
 
 class Linear(models.Network):

@@ -212,7 +212,8 @@ def network_flows(model: RegistrationNetwork, moving: Scan, fixed: Scan, matrix:
     """Predict the flow, and its inverse, that remains after the affine pull-back `matrix`."""
     model, grid = deepcopy(model).to(matrix).eval(), network_grid(fixed, model.voxel_size)
     pair = (moving, matrix), (fixed, torch.eye(4).to(matrix))
-    ours, theirs = (model.features(normalised(onto_grid(scan, grid, m))) for scan, m in pair)
+    scans = (normalised(onto_grid(scan, grid, motion)) for scan, motion in pair)
+    ours, theirs = (model.features(scan).to(matrix) for scan in scans)
     # What only one scan covers is hidden in both, or a slab would be stretched over a whole brain.
     for scan, motion in pair:
         unseen = ~Grid.of(scan).contains(transform_points(motion, grid.points_like(matrix)))
