@@ -86,9 +86,9 @@ def checked(table: Tables) -> Tables:
     preset = _MODELS[name]
     refinement = options.pop("refinement", {}) if name in names("registration") else {}
     options = {"name": name} | check_settings(preset.func, preset.keywords | options, "model")
-    settings = partial(check_settings, partial(Refinement, None), table="model.refinement")
-    if settings(refinement) != settings({}):
-        options["refinement"] = settings(refinement)
+    check = partial(check_settings, partial(Refinement, None), table="model.refinement")
+    if refinement != {} and (refinement := check(refinement)) != check({}):
+        options["refinement"] = refinement
     return options
 
 

@@ -16,16 +16,12 @@ from dwigeom.models.segmentation.base import SegmentationNetwork
 from dwigeom.models.voxelwise import Samples, VoxelwiseNetwork
 from dwigeom.nn.tensor_field.basis import angular, coupling
 from dwigeom.nn.tensor_field.block import TensorBlock
+from dwigeom.nn.tensor_field.layers import sizes
 from dwigeom.nn.unet import PlainBlock
 from dwigeom.signal import principal_direction
 
 _Types = Annotated[Channels, Len(3, 3)]
 _Layers = Annotated[int, Interval(ge=1, le=8)]
-
-
-def _sizes(types: Sequence[int]) -> list[int]:
-    """Return how many numbers the channels of each order hold."""
-    return [count * (2 * order + 1) for order, count in enumerate(types)]
 
 
 def _as_matrix(harmonics: Tensor) -> Tensor:
@@ -52,7 +48,7 @@ class _WithLengths(nn.Module):
 
     def __init__(self, types: Sequence[int]) -> None:
         super().__init__()
-        self.sizes, self.out_types = _sizes(types), (sum(types), *types[1:])
+        self.sizes, self.out_types = sizes(types), (sum(types), *types[1:])
 
     def forward(self, x: Tensor) -> Tensor:
         scalars, vectors, tensors = x.split(self.sizes, -1)
@@ -70,7 +66,7 @@ class _Body(nn.Module):
         for n, (before, after) in enumerate(pairwise([self.first.out_types, *types]), 1):
             size = 3 if n < len(types) else 1
             if not equivariant:
-                self.layers.append(PlainBlock(sum(_sizes(before)), sum(_sizes(after)), size, False))
+                self.layers.append(PlainBlock(sum(sizes(before)), sum(sizes(after)), size, False))
             elif n == 1:
                 self.layers.append(TensorBlock(before, after, size, False))
             else:
@@ -107,7 +103,7 @@ class TissueCNN(SegmentationNetwork):
         require(self.standardise, "be true for this model", standardise=self.standardise)
         self.body = _Body(equivariant, len(self.bvals), [types] * layers + [(len(self.classes),)])
         self.head = nn.Identity()
-        self.sampling, self.margin, self.width = _order_two, layers, sum(_sizes(types))
+        self.sampling, self.margin, self.width = _order_two, layers, sum(sizes(types))
 
 
 class FibreCNN(VoxelwiseNetwork):
@@ -132,7 +128,7 @@ class FibreCNN(VoxelwiseNetwork):
     ) -> None:
         super().__init__(voxel_size, bvals, standardise=True)
         self.body = _Body(equivariant, len(bvals), [types] * layers + [(0, 0, 1)])
-        self.sampling, self.margin, self.width = _order_two, layers, sum(_sizes(types))
+        self.sampling, self.margin, self.width = _order_two, layers, sum(sizes(types))
 
     def _standardised(self, attenuation: Tensor, table: Tensor) -> list[Tensor]:
         """Take the logarithm's pattern, as a tensor fit does, at the signal's own size."""

@@ -53,7 +53,8 @@ class Prepared:
         """What names the network's inputs. The reader's `features` are known by what they give."""
         if type(self.model.unwrapped).__module__.startswith("dwigeom."):
             return digest(self.model.input_settings())
-        return digest(self.model.features(self.scan(self.cohort.reference)).tolist())
+        features = self.model.features(self.scan(self.cohort.reference))
+        return digest(features.shape, features.numpy(force=True).tobytes())
 
     def path(self, name: str) -> Path:
         if name not in self._keys:
