@@ -15,7 +15,7 @@ from dwigeom.geometry.conventions import (
     widened,
 )
 from dwigeom.geometry.equivariance import assert_equivariant, equivariance_error
-from dwigeom.geometry.grid import Grid, rotate_volume, sample, window
+from dwigeom.geometry.grid import Grid, mapped, rotate_volume, sample, unmask, window
 from dwigeom.geometry.groups import cayley_table, cube_group, icosahedral_group, icosahedron
 from dwigeom.geometry.harmonics import (
     convert_harmonics,
@@ -42,7 +42,16 @@ from dwigeom.geometry.motions import (
     transform_points,
 )
 from dwigeom.geometry.recompute import at_a_time, recompute
-from dwigeom.geometry.sphere import distance, exp, frechet_mean, hemisphere, log, transport
+from dwigeom.geometry.sphere import (
+    distance,
+    dot,
+    exp,
+    frechet_mean,
+    hemisphere,
+    log,
+    project,
+    transport,
+)
 
 __all__ = [
     "Grid",

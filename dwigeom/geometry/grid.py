@@ -61,9 +61,14 @@ class Grid:
         return cls(shape, affine)
 
     @property
+    def edges(self) -> np.ndarray:
+        """The edges of a voxel in world millimetres, as the columns of a matrix (3, 3)."""
+        return self.affine[:3, :3]
+
+    @property
     def spacing(self) -> np.ndarray:
         """Voxel size in mm along each axis."""
-        return np.linalg.norm(self.affine[:3, :3], axis=0)
+        return np.linalg.norm(self.edges, axis=0)
 
     def respaced(self, spacing: float | np.ndarray, margin: float = 0.0) -> "Grid":
         """Return a grid with the same axes and middle that covers this one and `margin` mm more.
@@ -139,6 +144,18 @@ class Grid:
         """
         half = points.new_tensor(self.shape) / 2
         return ((self.voxels(points) + 0.5 - half).abs() <= half).all(-1)
+
+
+def mapped(grid: Grid, matrix: Tensor) -> Grid:
+    """Return the same voxels, where an affine map (4, 4) of the world takes them."""
+    return Grid(grid.shape, matrix.double().numpy(force=True) @ grid.affine)
+
+
+def unmask(values: Tensor, mask: Tensor | np.ndarray) -> Tensor:
+    """Undo `volume[mask]`: put `values` (P, ...) where the mask is true, and zeros elsewhere."""
+    volume = values.new_zeros(*mask.shape, *values.shape[1:])
+    volume[mask] = values
+    return volume
 
 
 def window(size: int, like: Tensor) -> Tensor:

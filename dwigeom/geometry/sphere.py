@@ -8,13 +8,19 @@ from torch import Tensor
 from dwigeom.geometry.conventions import full_precision
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Return ⟨a, b⟩ (..., 1)."""
     return (a * b).sum(-1, keepdim=True)
+
+
+def project(vector: Tensor, base: Tensor) -> Tensor:
+    """Return the part of a vector that is tangent to the sphere at `base`."""
+    return vector - dot(vector, base) * base
 
 
 def length(a: Tensor) -> Tensor:
     """Return ‖a‖ (..., 1), rounded off at zero, where it has no second derivative."""
-    return (_dot(a, a) + torch.finfo(a.dtype).eps ** 2).sqrt()
+    return (dot(a, a) + torch.finfo(a.dtype).eps ** 2).sqrt()
 
 
 @full_precision
@@ -71,7 +77,7 @@ def log(base: Tensor, point: Tensor) -> Tensor:
         True
     """
     sinc = torch.sinc(torch.atan2(length(point - base), length(point + base)) * 2 / math.pi)
-    return (point - _dot(base, point) * base) / sinc.clamp_min(torch.finfo(sinc.dtype).eps)
+    return project(point, base) / sinc.clamp_min(torch.finfo(sinc.dtype).eps)
 
 
 @full_precision
@@ -90,8 +96,8 @@ def transport(start: Tensor, end: Tensor, tangent: Tensor) -> Tensor:
     """
     # Written in x + y, as a reflection, it keeps its precision as y nears the antipode.
     middle = start + end
-    closeness = (_dot(middle, middle) / 2).clamp_min(torch.finfo(start.dtype).eps ** 2)
-    return tangent - _dot(middle, tangent) / closeness * middle
+    closeness = (dot(middle, middle) / 2).clamp_min(torch.finfo(start.dtype).eps ** 2)
+    return tangent - dot(middle, tangent) / closeness * middle
 
 
 @full_precision
@@ -121,7 +127,7 @@ def frechet_mean(points: Tensor, dim: int = -2, steps: int = 10) -> Tensor:
     for _ in range(steps):
         angle = (mean[..., None, :] @ points.mT).clamp(-limit, limit).acos()
         pull = (angle / angle.sin() @ points)[..., 0, :] / points.shape[-2]
-        mean = exp(mean, pull - _dot(pull, mean) * mean)
+        mean = exp(mean, project(pull, mean))
         mean = mean / length(mean)
     return mean
 

@@ -4,11 +4,9 @@ from dwigeom.io.errors import InputError, InputWarning
 from dwigeom.io.images import load_image, save_image
 from dwigeom.io.reading import load
 from dwigeom.io.scan import Image, Scan
-from dwigeom.io.transforms import load_deformation as load_deformation
 from dwigeom.io.transforms import save_deformation as save_deformation
 from dwigeom.io.transforms import save_itk_warp
 from dwigeom.shells import Shell
-from dwigeom.shells import find_shells as find_shells
 
 __all__ = [
     "Image",

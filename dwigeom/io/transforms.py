@@ -6,7 +6,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-from nibabel.affines import from_matvec
+from nibabel.affines import apply_affine, from_matvec
 from numpy.linalg import svd
 
 from dwigeom.io.atomic import PathLike
@@ -23,8 +23,7 @@ _INVERTED = re.compile(r"\[\s*(.+?)\s*,\s*([01])\s*\]")  # as ANTs writes it: [F
 
 
 def _voxel_positions(values: np.ndarray, affine: np.ndarray) -> np.ndarray:
-    i, j, k = (np.outer(range(values.shape[axis]), affine[:3, axis]) for axis in range(3))
-    return (i + affine[:3, 3])[:, None, None] + j[:, None] + k
+    return apply_affine(affine, np.moveaxis(np.indices(values.shape[:3]), 0, -1))
 
 
 def is_sheared(affine: np.ndarray) -> bool:
@@ -108,7 +107,10 @@ def _is_spm(image: Header, values: np.ndarray) -> bool:
 
 
 def read_field(path: PathLike) -> tuple[np.ndarray, np.ndarray, str]:
-    """Return a field's world positions (X, Y, Z, 3), its affine, and what it was taken for."""
+    """Return a field's world positions (X, Y, Z, 3), its affine, and what it was taken for.
+
+    Voxels that map nowhere are marked with NaN, and stay so.
+    """
     image = open_field(path)
     field, kind = image.values.reshape(*image.shape[:3], 3), "MRtrix's positions"
     if not np.isfinite(field).all(-1).any():
@@ -130,14 +132,6 @@ def read_field(path: PathLike) -> tuple[np.ndarray, np.ndarray, str]:
         field = _voxel_positions(field, image.affine) + field * (1 if is_ras else _RAS_TO_LPS)
         kind = f"ITK's offsets in {'RAS' if is_ras else 'LPS'}"
     return np.asarray(field, "f4"), image.affine, kind
-
-
-def load_deformation(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
-    """Return world positions (X, Y, Z, 3) and the affine, from a field of MRtrix, ITK or SPM.
-
-    Voxels that map nowhere are marked with NaN, and stay so.
-    """
-    return read_field(path)[:2]
 
 
 def matrix_file(word: PathLike) -> tuple[Path, bool]:

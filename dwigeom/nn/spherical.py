@@ -4,14 +4,12 @@ A function on SO(3) with bandwidth b lives on 2b × b × 2b Euler angles. Its Fo
 are its projections on the entries of the Wigner matrices of orders below b.
 """
 
-import math
-
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from dwigeom.geometry import constant, placed, rotation_matrix
-from dwigeom.nn.layer import Layer
+from dwigeom.nn.layer import Weighted
 from dwigeom.nn.tensor_field.basis import angular, wigner
 
 
@@ -64,19 +62,12 @@ def _rotation_basis(before: int, after: int) -> tuple[Tensor, list[Tensor], Tens
     return weights[:, None] * analysis, wigner(after, _taps()), synthesis
 
 
-class _Convolution(Layer):
-    def __init__(self, in_channels: int, out_channels: int, taps: int) -> None:
-        super().__init__()
-        self.in_channels, self.out_channels = in_channels, out_channels
-        weight = torch.randn(out_channels, in_channels, taps) / math.sqrt(taps * in_channels)
-        self.weight, self.bias = nn.Parameter(weight), nn.Parameter(torch.zeros(out_channels))
-
-
-class SphereConv(_Convolution):
+class SphereConv(Weighted):
     """f(R) = Σₜ wₜ·S(R·xₜ) + b over 24 taps: from (..., C, 2b²) to (..., C′, 4b³)."""
 
     def __init__(self, in_channels: int, out_channels: int, bandwidth: int) -> None:
-        super().__init__(in_channels, out_channels, 24)
+        super().__init__(in_channels, out_channels)
+        self._draw(24, gain=1.0)
         self.bandwidth = bandwidth
 
     def forward(self, x: Tensor) -> Tensor:
@@ -85,11 +76,12 @@ class SphereConv(_Convolution):
         return torch.einsum("...im,imog->...og", x @ analysis, turned) + self.bias[:, None]
 
 
-class RotationConv(_Convolution):
+class RotationConv(Weighted):
     """f′(R) = Σₛ wₛ·f(R·s) + b over 192 taps: one product of matrices for each order."""
 
     def __init__(self, in_channels: int, out_channels: int, before: int, after: int) -> None:
-        super().__init__(in_channels, out_channels, 192)
+        super().__init__(in_channels, out_channels)
+        self._draw(192, gain=1.0)
         self.bandwidths = before, after
 
     def forward(self, x: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dwigeom.nn.layer import Layer
+from dwigeom.nn.layer import Weighted
 
 _SMALL = 20480  # up to so many numbers in a slice, torch passes over its fast kernel
 _HAS_MKLDNN = torch.backends.mkldnn.is_available()
@@ -111,19 +111,14 @@ class UNet(nn.Module):
         return self.head(x.to(self.head.weight))
 
 
-class PlainBlock(Layer):
+class PlainBlock(Weighted):
     """A convolution on (B, X, Y, Z, C), and swish unless the kernel is a single voxel."""
 
     def __init__(self, in_channels: int, out_channels: int, size: int, padded: bool = True) -> None:
-        super().__init__()
+        super().__init__(in_channels, out_channels)
         self.activation = nn.SiLU() if size > 1 else nn.Identity()
-        self.in_channels, self.out_channels, self.kernel_size = in_channels, out_channels, size
-        self.padding = size // 2 * padded
-        variance = (2 if size > 1 else 1) / (in_channels * size**3)
-        self.weight = nn.Parameter(
-            variance**0.5 * torch.randn(out_channels, in_channels, size, size, size)
-        )
-        self.bias = nn.Parameter(torch.zeros(out_channels))
+        self.kernel_size, self.padding = size, size // 2 * padded
+        self._draw(size, size, size, gain=2 if size > 1 else 1)
 
     def forward(self, x: Tensor) -> Tensor:
         out = convolve(x.movedim(-1, 1), self.weight, self.padding).movedim(1, -1)

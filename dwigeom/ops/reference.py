@@ -13,7 +13,7 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
-from dwigeom.geometry import exp
+from dwigeom.geometry import dot, exp, project
 
 EMPTY = 1e-20  # a voxel whose squared length is no more than this is the uniform point
 FLOOR = -0.9999  # θ/sin θ stops growing at this cosine, 0.8° short of the antipode
@@ -37,17 +37,9 @@ def stretch_polynomial(dtype: torch.dtype) -> np.ndarray:
     return chebyshev.cheb2poly(series.coef)[::-1]
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-1, keepdim=True)
-
-
 def _onto_sphere(x: Tensor) -> Tensor:
-    x = x.masked_fill(_dot(x, x) <= EMPTY, 1)
-    return x / _dot(x, x).sqrt()
-
-
-def _project(vector: Tensor, base: Tensor) -> Tensor:
-    return vector - _dot(vector, base) * base
+    x = x.masked_fill(dot(x, x) <= EMPTY, 1)
+    return x / dot(x, x).sqrt()
 
 
 def forward(x: Tensor, weights: Tensor, stride: int, padding: int) -> Tensor:
@@ -61,12 +53,12 @@ def forward(x: Tensor, weights: Tensor, stride: int, padding: int) -> Tensor:
     sums = x.new_zeros(groups, *base.shape)
     for i, j, n in product(range(k), repeat=3):
         points, bases = x[:, None, :, along[i], along[j], along[n]], base[:, :, None]
-        angle = _dot(points, bases).clamp(FLOOR, 1 - torch.finfo(x.dtype).eps).acos()
-        logs = angle / angle.sin() * _project(points, bases)  # (B, C_out, C_in, D, H, W, M)
+        angle = dot(points, bases).clamp(FLOOR, 1 - torch.finfo(x.dtype).eps).acos()
+        logs = angle / angle.sin() * project(points, bases)  # (B, C_out, C_in, D, H, W, M)
         weight = weights[..., i, j, n].view(groups, 1, outputs, inputs, 1, 1, 1, 1)
         sums = sums + (weight * logs).sum(3)
     left, right = sums[1:].unflatten(0, (2, groups // 2))
-    return _onto_sphere(exp(base, _project(sums[0] + (left * right).sum(0), base)))
+    return _onto_sphere(exp(base, project(sums[0] + (left * right).sum(0), base)))
 
 
 def backward(

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dwigeom import models
 from dwigeom.anatomy import KINDS
-from dwigeom.geometry import Grid, polar_rotation, sample, transform_points
+from dwigeom.geometry import Grid, mapped, polar_rotation, sample, transform_points
 from dwigeom.io import Scan
 from dwigeom.models.grids import grid_about, onto_grid
 from dwigeom.pairwise import linear
@@ -100,7 +100,7 @@ def find_structures(pair: Pair, matrix: Tensor) -> Structures | None:
     dice = 2 * (ours * theirs).sum((0, 1, 2)) / (ours**2 + theirs**2).sum((0, 1, 2)).clamp_min(1)
     if not dice[: len(_NUCLEI)].mean() > _ALIKE:
         return None
-    grid = Grid(_BOX.shape, pose.double().numpy(force=True) @ _BOX.affine)
+    grid = mapped(_BOX, pose)
     points = grid.points_like(pose)
     known = moving.known(transform_points(matrix, points)) * fixed.known(points)
     # The network is misled well beyond a lesion, or the edge of a scan.

@@ -14,6 +14,7 @@ from dwigeom.geometry import (
     hemisphere,
     polar_rotation,
     transform_points,
+    unmask,
 )
 from dwigeom.io import InputError, Scan
 from dwigeom.models.grids import grid_about
@@ -85,8 +86,7 @@ class MeanScan:
         mean = self.sums[brain] / self.counts[brain][..., self.orders].clamp_min(1)
         decay = (mean @ harmonics(directions, _ORDER).T).clamp(1e-3, 1).flatten(1)
         b0 = 1000 * (self.b0 / votes)[brain][:, None]
-        data = votes.new_zeros(*self.grid.shape, 1 + decay.shape[1])
-        data[brain] = torch.cat([b0, b0 * decay], 1)
+        data = unmask(torch.cat([b0, b0 * decay], 1), brain)
         bvals = np.r_[0, np.repeat(self.bvals, _DIRECTIONS)]
         bvecs = np.array([[0, 0, 0], *directions.tolist() * len(self.bvals)])
         arrays = data.numpy(force=True), self.grid.affine, bvals, bvecs, brain.numpy(force=True)

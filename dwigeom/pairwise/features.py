@@ -9,7 +9,7 @@ from nibabel.orientations import inv_ornt_aff, io_orientation
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from dwigeom.geometry import Grid, rotate_volume, sample
+from dwigeom.geometry import Grid, rotate_volume, sample, unmask
 from dwigeom.io import Image, InputError, Scan, Shell
 from dwigeom.nn import mmd_weights
 from dwigeom.signal.attenuation import nearest_shells, shell_harmonics, usable_shells
@@ -144,11 +144,8 @@ def extract(
     """
     scan, mask = masked(scan)
     shares = torch.tensor(mmd_weights(np.array(bvals)), dtype=torch.float32, device=device)
-    fits = shares.new_zeros(*mask.shape, len(shells), 6)
-    fits[scan.brain] = shares.sqrt()[:, None] * shell_harmonics(
-        scan, mask, shells, bvals, 6, shares
-    )
-    found = cropped(fits, scan, lesion)
+    fits = shares.sqrt()[:, None] * shell_harmonics(scan, mask, shells, bvals, 6, shares)
+    found = cropped(unmask(fits, scan.brain), scan, lesion)
     depth = fade_rim(found.brain, found.grid)[..., None, None]
     size = depth * found.values[..., 1:].norm(dim=-1, keepdim=True)
     ceiling = 3 * size[found.brain > 0].median(0).values.clamp_min(1e-6)

@@ -7,17 +7,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dwigeom.geometry import Grid, polar_rotation, rotate_harmonics, sample, transform_points
+from dwigeom.geometry import (
+    Grid,
+    mapped,
+    polar_rotation,
+    rotate_harmonics,
+    sample,
+    transform_points,
+)
 from dwigeom.geometry.harmonics import euler_angles, turn_harmonics
 from dwigeom.pairwise.anatomy import Structures, find_structures
 from dwigeom.pairwise.features import Level, Pair, mismatch, unexplained
 from dwigeom.pairwise.lbfgs import Observer, minimise
 from dwigeom.pairwise.linear import Recorder
 from dwigeom.signal.smoothing import apply_filters, axis_filters
-from dwigeom.warp.deformation import Deformation, determinant, exponential
-from dwigeom.warp.velocity import Velocity, b_spline
-
-Flows = tuple[Deformation, Deformation]  # a flow and its inverse
+from dwigeom.warp.deformation import determinant, exponential
+from dwigeom.warp.velocity import Flows, Velocity, b_spline
 
 # Spacing, blur, evaluations and the spacing of control points.
 LEVELS = Level(7.0, 2.6, 12, 12.0), Level(4.5, 1.6, 14, 7.5), Level(3.0, 1.1, 14, 4.2)
@@ -100,8 +105,7 @@ def _refine(
     shift = velocity.displacement(fixed.grid).flatten(0, 2)[index]
     seen = moving.known(transform_points(matrix, points + shift)) * fixed.known(points)
     # Seen from the fixed side of the matrix, the moving grid needs no transform per step.
-    pulled = np.linalg.solve(matrix.double().numpy(force=True), moving.grid.affine)
-    moving_grid = Grid(moving.grid.shape, pulled)
+    moving_grid = mapped(moving.grid, matrix.double().inverse())
     overlap = structures.mismatch_at(points, fixed.grid) if structures else None
 
     def data_term(displacement: Tensor, jacobian: Tensor) -> Tensor:

@@ -10,25 +10,23 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from dwigeom.geometry import dot
+
 Observer = Callable[[float], None]
 # Each entry is a step, the change of slope over it, and one over their dot product.
 History = deque[tuple[Tensor, Tensor, Tensor]]
 _MEMORY = 10
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return torch.linalg.vecdot(a, b)[:, None]
-
-
 def _newton_direction(slope: Tensor, history: History, scale: Tensor) -> Tensor:
     """Multiply `slope` by the inverse Hessian that `history` implies: the two-loop recursion."""
     direction, shares = slope.clone(), []
     for step, change, weight in reversed(history):
-        shares.append(weight * _dot(step, direction))
+        shares.append(weight * dot(step, direction))
         direction.addcmul_(shares[-1], change, value=-1)
     direction *= scale
     for step, change, weight in history:
-        direction.addcmul_(shares.pop() - weight * _dot(change, direction), step)
+        direction.addcmul_(shares.pop() - weight * dot(change, direction), step)
     return direction
 
 
@@ -54,7 +52,7 @@ def minimise(
 
     value, slope = evaluate(x)
     observe(float(value.min()))
-    scale = first_step / _dot(slope, slope).sqrt().clamp_min(1e-12)
+    scale = first_step / dot(slope, slope).sqrt().clamp_min(1e-12)
     length = torch.ones_like(scale)
     history = History(maxlen=_MEMORY)
     for _ in range(evaluations - 1):
@@ -63,10 +61,10 @@ def minimise(
 
         better = new_value < value
         change = new_slope - slope
-        curvature = _dot(step, change)
+        curvature = dot(step, change)
         usable = curvature > 1e-12
         history.append((step, change, torch.where(usable, 1 / curvature, 0)))
-        scale = torch.where(usable, curvature / _dot(change, change), scale * (1 + better))
+        scale = torch.where(usable, curvature / dot(change, change), scale * (1 + better))
         length = torch.where(better, (2 * length).clamp_max(1), length / 2)
         x, slope = torch.where(better, x + step, x), new_slope.where(better, slope)
         value = new_value.where(better, value)

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from dwigeom.geometry import Grid, sample, transform_points
+from dwigeom.geometry import mapped, sample, transform_points
 from dwigeom.io import Image, Scan
 from dwigeom.pairwise import flow, linear
 from dwigeom.pairwise.anatomy import without_cavity
 from dwigeom.pairwise.contrasts import extract_image, extract_maps, without_shading
 from dwigeom.pairwise.features import Lesion, brain_points, brain_volume, extract_pair
-from dwigeom.pairwise.flow import Flows
 from dwigeom.warp import Deformation
+from dwigeom.warp.velocity import Flows
 
 _SPREAD = 38.0  # mm: the standard deviation of an adult's brain from front to back
 _WHOLE = 0.9e6  # mm³: less brain than this is a slab
@@ -29,7 +29,7 @@ def _displace(warp: Deformation, points: Tensor) -> Tensor:
 
 def _conjugated(flows: Flows, matrix: Tensor) -> Flows:
     """Return matrix∘flow∘matrix⁻¹: the same flows, in the space that `matrix` leads to."""
-    grid = Grid(flows[0].grid.shape, matrix.double().numpy(force=True) @ flows[0].grid.affine)
+    grid = mapped(flows[0].grid, matrix)
     there, back = (Deformation(transform_points(matrix, x.positions), grid) for x in flows)
     return there, back
 

@@ -20,6 +20,7 @@ from dwigeom.geometry import (
     harmonics,
     hemisphere,
     order_of,
+    unmask,
 )
 from dwigeom.io import Scan, Shell
 from dwigeom.signal.attenuation import attenuation_at, usable_shells
@@ -127,9 +128,7 @@ def fit_fodfs(scan: Scan, order: int = 8, *, device: torch.device | str | None =
     else:
         design = design[:, 2:]
     fits = _deconvolve(attenuation_at(scan, brain, volumes, device), design[volumes], order)
-    fodfs = fits.new_zeros(*brain.shape, fits.shape[1])
-    fodfs[scan.brain] = fits
-    return fodfs
+    return unmask(fits, scan.brain)
 
 
 @full_precision

@@ -85,7 +85,7 @@ def draw_slice(
             f"not {tuple(values.shape)}"
         )
     centre = at if width else _middle(grid)
-    size = np.full(3, width) if width else abs(grid.affine[:3, :3]) @ grid.shape
+    size = np.full(3, width) if width else abs(grid.edges) @ grid.shape
     points = plane_points(centre, size, min(grid.spacing) / _PIXELS_PER_VOXEL, plane, at)
     if not (inside := grid.contains(points)).any():
         raise ValueError(f"the {plane} plane through {at.round(1).tolist()} mm misses the volume")

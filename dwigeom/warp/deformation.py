@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from dwigeom.geometry import Grid, check_shape, full_precision, sample, transform_points, widened
-from dwigeom.io import load_deformation, save_deformation
 from dwigeom.io.atomic import PathLike
+from dwigeom.io.transforms import read_field, save_deformation
 
 
 @full_precision
@@ -104,7 +104,7 @@ class Deformation:
         Returns:
             The deformation, on the CPU.
         """
-        positions, affine = load_deformation(path)
+        positions, affine, _ = read_field(path)
         return cls(torch.from_numpy(positions).contiguous(), Grid(positions.shape, affine))
 
     def save(self, path: PathLike) -> None:
@@ -137,7 +137,7 @@ class Deformation:
         """
         voxels = self.grid.voxels(points)
         beyond = voxels - voxels.clamp_min(0).minimum(points.new_tensor(self.grid.shape) - 1)
-        step = self._slope @ torch.as_tensor(self.grid.affine[:3, :3], device="cpu").to(points)
+        step = self._slope @ torch.as_tensor(self.grid.edges, device="cpu").to(points)
         return sample(self.positions, self.grid, points, outside="border") + beyond @ step.T
 
     def compose(self, inner: "Deformation") -> "Deformation":
@@ -163,7 +163,7 @@ class Deformation:
         jacobian = gradient(self.positions, self.grid)
         if self.grid.shape.count(1) == 1:
             # One slice says nothing about the way across it: its normal goes to its image's normal.
-            plane = jacobian.new_tensor(self.grid.affine[:3, :3][:, np.array(self.grid.shape) > 1])
+            plane = jacobian.new_tensor(self.grid.edges[:, np.array(self.grid.shape) > 1])
             normal, image = (
                 functional.normalize(torch.linalg.cross(*axes.unbind(-1)), dim=-1)
                 for axes in (plane, jacobian @ plane)

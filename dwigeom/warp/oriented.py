@@ -27,6 +27,7 @@ from dwigeom.geometry import (
     hemisphere,
     log,
     placed,
+    project,
     recompute,
     sample,
 )
@@ -164,7 +165,7 @@ def oriented_exponential(
     points = grid.points_like(velocity)[..., None, :]
     shift, turn = (velocity / 2**steps).split(3, -1)
     start = directions.expand_as(turn)
-    end = exp(start, turn - (turn * start).sum(-1, keepdim=True) * start)
+    end = exp(start, project(turn, start))
     read = _sampler(grid, directions, weights, order)
     for _ in range(steps):
         ahead, axis = read(_as_field(shift, start, end), points + shift, end).split(3, -1)

@@ -49,8 +49,8 @@ def averaging(source: Grid, target: Grid, jacobian: Tensor) -> np.ndarray:
 
     `jacobian` is the mean of the pull-back's. Voxels that grow by under a quarter need none.
     """
-    edges = jacobian.nan_to_num().numpy(force=True) @ target.affine[:3, :3]
-    widths = np.linalg.norm(np.linalg.solve(source.affine[:3, :3], edges), axis=1)
+    edges = jacobian.nan_to_num().numpy(force=True) @ target.edges
+    widths = np.linalg.norm(np.linalg.solve(source.edges, edges), axis=1)
     return np.where(widths > 1.26, source.spacing * (np.abs(widths**2 - 1) / 12) ** 0.5, 0)
 
 

@@ -9,6 +9,8 @@ from dwigeom.geometry import Grid, full_precision, sample
 from dwigeom.signal.smoothing import apply_filters, axis_filters
 from dwigeom.warp.deformation import Deformation, exponential
 
+Flows = tuple[Deformation, Deformation]  # a flow and its inverse
+
 
 def b_spline(offsets: np.ndarray, axis: int) -> np.ndarray:
     distance = np.abs(offsets)
@@ -37,12 +39,12 @@ class Velocity:
             flow.displacement, axis_filters(self.grid, grid, b_spline, flow.positions)
         )
 
-    def flows(self, grid: Grid) -> tuple[Deformation, Deformation]:
+    def flows(self, grid: Grid) -> Flows:
         """Return the flow φ and its inverse ψ on `grid`."""
         return with_inverse(self.displacement(grid), self.displacement(grid, -1), grid)
 
 
-def with_inverse(there: Tensor, back: Tensor, grid: Grid) -> tuple[Deformation, Deformation]:
+def with_inverse(there: Tensor, back: Tensor, grid: Grid) -> Flows:
     """Return φ and its inverse ψ, from the displacements of the flows of v and of −v."""
     points = grid.points_like(there)
     # The flow of −v inverts φ only roughly on a coarse grid. ψ ← ψ∘(2·id − φ∘ψ) mends it.

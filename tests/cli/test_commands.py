@@ -12,8 +12,9 @@ import torch
 from dwigeom import datasets, load
 from dwigeom.cli import main
 from dwigeom.geometry import harmonic_orders, harmonics, hemisphere, random_rotations, rigid_motion
-from dwigeom.io import load_deformation, load_image, save_image, sidecars
+from dwigeom.io import load_image, save_image, sidecars
 from dwigeom.io.ownership import REGISTRATION_FILES
+from dwigeom.io.transforms import read_field
 
 
 def run(*words):
@@ -114,7 +115,7 @@ def test_an_itk_warp_means_what_it_does_to_itk(tmp_path, intent):
         sitk.ReadImage(tmp_path / "w.nii", sitk.sitkVectorFloat64)
     )
     theirs = np.multiply(field.TransformPoint((-1, -1, 1)), [-1, -1, 1])
-    assert load_deformation(tmp_path / "w.nii")[0][1, 1, 1] == pytest.approx(theirs)
+    assert read_field(tmp_path / "w.nii")[0][1, 1, 1] == pytest.approx(theirs)
 
 
 def test_apply_turns_fodfs_as_mrtransform_does(study, tmp_path, mrtrix, capsys):

@@ -15,7 +15,8 @@ from scipy.spatial.transform import Rotation
 from dwigeom import InputError, InputWarning, Scan, datasets, load
 from dwigeom.cli import main
 from dwigeom.geometry import Grid
-from dwigeom.io import load_deformation, load_image, save_image, save_itk_warp
+from dwigeom.io import load_image, save_image, save_itk_warp
+from dwigeom.io.transforms import read_field
 
 TURN = Rotation.from_rotvec([0.1, 0, 0.05]).as_matrix()
 
@@ -149,23 +150,23 @@ def test_a_field_of_spm_is_told_from_one_of_itk(oblique, tmp_path):
     positions = grid.points().numpy() @ TURN * 0.9 + [3, -20, 9]
     for name in ("y_T1.nii", "renamed.nii"):
         save_image(tmp_path / name, positions[:, :, :, None], grid.affine, intent="vector")
-    assert np.allclose(load_deformation(tmp_path / "y_T1.nii")[0], positions)
+    assert np.allclose(read_field(tmp_path / "y_T1.nii")[0], positions)
     with pytest.warns(InputWarning, match="read as SPM's"):
-        assert np.allclose(load_deformation(tmp_path / "renamed.nii")[0], positions)
+        assert np.allclose(read_field(tmp_path / "renamed.nii")[0], positions)
     for other in (positions, 2 * positions, positions * [-1, -1, 1]):
         save_itk_warp(tmp_path / "itk.nii", other, grid.affine)
-        assert np.allclose(load_deformation(tmp_path / "itk.nii")[0], other, atol=1e-4)
+        assert np.allclose(read_field(tmp_path / "itk.nii")[0], other, atol=1e-4)
 
 
 def test_an_itk_warp_on_a_sheared_grid(tmp_path):
     grid = Grid((4, 5, 6), np.eye(4) + 0.3 * np.eye(4, k=1))
     save_itk_warp(path := tmp_path / "w.nii", grid.points().numpy() + 2, grid.affine)
-    assert np.allclose(load_deformation(path)[0], grid.points() + 2, atol=1e-5)
+    assert np.allclose(read_field(path)[0], grid.points() + 2, atol=1e-5)
     image = nib.load(path, mmap=False)
     image.set_qform(np.eye(4), 1, update_affine=False)
     nib.save(image, tmp_path / "both.nii")
     with pytest.raises(InputError, match="sheared"):
-        load_deformation(tmp_path / "both.nii")
+        read_field(tmp_path / "both.nii")
 
 
 @pytest.fixture

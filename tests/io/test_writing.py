@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 
 from dwigeom import InputError
-from dwigeom.io import load_deformation, load_image, save_deformation, save_image, save_itk_warp
+from dwigeom.io import load_image, save_deformation, save_image, save_itk_warp
 from dwigeom.io.atomic import atomic, check_outputs
+from dwigeom.io.transforms import read_field
 
 
 @pytest.mark.parametrize("name", ["old", "new/folder/file"])
@@ -52,8 +53,8 @@ def test_deformations_come_back_as_positions(tmp_path, oblique, save):
     path, positions = tmp_path / "warp.nii", np.random.default_rng(0).normal(size=(2, 3, 4, 3))
     positions[0, 0, 0] = np.nan
     save(path, positions, oblique().affine)
-    np.testing.assert_allclose(load_deformation(path)[0], positions, atol=1e-5)
+    np.testing.assert_allclose(read_field(path)[0], positions, atol=1e-5)
     for wrong, message in [(positions[..., 0], "has shape"), (positions * np.nan, "no finite")]:
         save_image(path, wrong, np.eye(4))
         with pytest.raises(InputError, match=message):
-            load_deformation(path)
+            read_field(path)

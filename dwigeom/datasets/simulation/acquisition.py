@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from dwigeom.datasets.subject import LazyMaps, gradient_table
-from dwigeom.geometry import Grid, rotation_matrix
+from dwigeom.geometry import Grid, rotation_matrix, unmask
 from dwigeom.io import InputError, Scan
 from dwigeom.signal import smooth
 
@@ -97,9 +97,7 @@ def bundle_maps(
     """Return bundles' masks and orientation maps, from their `directions` (P, 3) in `region`."""
 
     def orientation(name: str) -> Any:
-        vectors = torch.zeros(*region.shape, 3, dtype=torch.float32)
-        vectors[region] = normalize(directions(name))
-        return vectors.numpy()
+        return unmask(normalize(directions(name)), region).numpy()
 
     return (
         LazyMaps(names, cache(lambda name: orientation(name).any(-1))),

@@ -17,11 +17,18 @@ from nibabel.affines import apply_affine, from_matvec
 from torch import Tensor
 
 from dwigeom.datasets.downloads import fetch
-from dwigeom.geometry import Grid, polar_rotation, rigid_motion, sample, transform_points
+from dwigeom.geometry import (
+    Grid,
+    mapped,
+    polar_rotation,
+    rigid_motion,
+    sample,
+    transform_points,
+    unmask,
+)
 from dwigeom.io import InputError, load_image
 from dwigeom.pairwise.flow import descend
-from dwigeom.signal import smooth
-from dwigeom.signal.smoothing import apply_filters, axis_filters
+from dwigeom.signal.smoothing import apply_filters, axis_filters, smooth
 from dwigeom.warp.velocity import Velocity, b_spline
 
 _FEWEST_STREAMLINES = 40  # with fewer, a bundle is a few threads and not a volume
@@ -111,9 +118,7 @@ def bundle_directions(bundle: str, points: Tensor) -> Tensor:
     near = tangents[tree.query(points[inside], _NEIGHBOURS)[1]]
     # A streamline may run either way, so each tangent takes the sign of the nearest.
     signs = np.sign((near * near[:, :1]).sum(-1, keepdims=True))
-    directions = torch.zeros_like(points)
-    directions[inside] = points.new_tensor((signs * near).sum(1))
-    return directions
+    return unmask(points.new_tensor((signs * near).sum(1)), inside)
 
 
 def load_labels(name: str) -> Image:
@@ -160,14 +165,14 @@ def save_match(labels: Tensor, grid: Grid, path: Path) -> None:
     theirs, their_middle = _landmarks(*atlas)
     rotation = polar_rotation(torch.linalg.lstsq(ours, theirs).solution.T, steps=20)
     motion = rigid_motion(rotation, their_middle - our_middle, our_middle)
-    upright = Grid(grid.shape, motion.numpy() @ grid.affine)
+    upright = mapped(grid, motion)
     zoom = torch.eye(3).double() * theirs.norm() / ours.norm()
     scaling = rigid_motion(zoom, centre=their_middle).float()
 
     fixed, box = _channels(labels, upright)
     moving, atlas_box = _channels(*atlas)
     # Seen from the person's side of the scaling, the atlas needs no transform per step.
-    atlas_box = Grid(atlas_box.shape, np.linalg.solve(scaling.numpy(), atlas_box.affine))
+    atlas_box = mapped(atlas_box, scaling.double().inverse())
 
     def refine(start: Velocity, spacing: float, blur: float) -> Velocity:
         level = box.respaced(spacing)

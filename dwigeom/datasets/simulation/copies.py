@@ -27,9 +27,10 @@ from dwigeom.geometry import (
     rotate_harmonics,
     rotation_matrix,
     sample,
+    stable_order,
     transform_points,
+    unmask,
 )
-from dwigeom.geometry.interpolation import stable_order
 from dwigeom.signal import attenuation, fit_tensors, principal_direction
 from dwigeom.signal.mask import masked
 from dwigeom.warp import Deformation, exponential, resample
@@ -117,9 +118,7 @@ def deformed_copy(
         turned[:, 1:] *= anisotropy
         decay = turned @ harmonics(tensor(new.bvecs[shell.volumes]), order).T / brightness
         values[:, shell.volumes] *= decay.clamp(0, 1) ** (shell.b / old.b * diffusivity)
-    data = values.new_zeros(*grid.shape, len(new.bvals))
-    data[head] = values
-    data = rician(data, np.median(scan.b0[scan.mask]) / snr, generator)
+    data = rician(unmask(values, head), np.median(scan.b0[scan.mask]) / snr, generator)
 
     def warped(volume: np.ndarray | None) -> Any:
         """A mask is interpolated, and anything else is taken from the nearest voxel."""
@@ -132,8 +131,7 @@ def deformed_copy(
     def orientation(name: str) -> np.ndarray:
         vectors = tensor(warped(subject.orientations[name]))
         present = vectors.any(-1)
-        vectors[present] = normalize(reorient(vectors[present], jacobian[present]))
-        return vectors.numpy()
+        return unmask(normalize(reorient(vectors[present], jacobian[present])), present).numpy()
 
     return replace(
         subject,

@@ -25,7 +25,7 @@ from dwigeom.datasets.simulation.acquisition import (
 )
 from dwigeom.datasets.simulation.drawn_anatomy import BUNDLES, Anatomy
 from dwigeom.datasets.subject import Subject, gradient_table
-from dwigeom.geometry import Grid
+from dwigeom.geometry import Grid, unmask
 from dwigeom.io import InputError, Scan
 from dwigeom.signal import smooth
 from dwigeom.warp import gradient
@@ -173,7 +173,7 @@ def simulate(
     anatomy.add_lesions(lesions, rng)
 
     counts = np.maximum(np.ceil(grid.spacing / 3 - 1e-6), 1 + (grid.spacing > 1.6)).astype(int)
-    offsets = subvoxels(tensor(grid.affine[:3, :3]), counts)
+    offsets = subvoxels(tensor(grid.edges), counts)
     width = np.mean(grid.spacing / counts)
     world = grid.points_like(offsets).view(-1, 3)
     margin = offsets.norm(dim=1).max() + width
@@ -194,8 +194,7 @@ def simulate(
     def directions(name: str) -> Tensor:
         vectors = torch.cat([anatomy.bundle(chunk, name) for chunk in points.split(_CHUNK)])
         inside = vectors.norm(dim=1) > 0.5
-        vectors[inside] = reorient(vectors[inside], anatomy.jacobian(centres[inside]))
-        return vectors * inside[:, None]
+        return unmask(reorient(vectors[inside], anatomy.jacobian(centres[inside])), inside)
 
     return Subject(
         filled(scan, data.view(*grid.shape, -1), tissue),

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate, normalize
 
 from dwigeom.datasets.simulation.acquisition import tensor
-from dwigeom.geometry import rotation_matrix
+from dwigeom.geometry import dot, rotation_matrix, unmask
 
 Line = list[tuple[float, ...]]
 # An ellipsoid is a tuple: centre, radii, and any angle in radians by which its front is raised.
@@ -246,7 +246,7 @@ class Anatomy:
         stretch = (32 / ray.norm(dim=1).clamp_min(8)) ** 0.7
         shell = middle + stretch[:, None] * ray
         slope = self.folds.gradient(shell)[:, 0]
-        slope -= 0.7 * outward * (slope * outward).sum(1, keepdim=True)
+        slope -= 0.7 * outward * dot(slope, outward)
         wall = self.folds(shell)[:, 0].abs() / (stretch * (slope.norm(dim=1) + 0.03))
         below = cerebrum.minimum(-cerebellum.maximum(stem) - gap)
         below = below.minimum(1.8 * lateral)  # medial sulci are shallower
@@ -294,9 +294,7 @@ class Anatomy:
         near = ((points > line.amin(0) - radius) & (points < line.amax(0) + radius)).all(1)
         closeness = torch.cdist(points[near], line).div_(-radius).add_(1).relu_()
         density = (closeness.amax(1, keepdim=True) / 0.75).clamp_max(1)
-        vectors = torch.zeros_like(points)
-        vectors[near] = density * normalize(closeness.square_() @ tangents)
-        return vectors
+        return unmask(density * normalize(closeness.square_() @ tangents), near)
 
     def add_lesions(self, count: int, rng: np.random.Generator) -> None:
         """Put `count` lesions in the cerebral white matter."""

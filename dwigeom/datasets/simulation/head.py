@@ -11,7 +11,7 @@ from torch.nn.functional import normalize, pad
 from dwigeom.datasets.downloads import cache_folder, unless_damaged, write_once
 from dwigeom.datasets.simulation import atlas, materials
 from dwigeom.datasets.simulation.acquisition import reorient, smooth_noise, subvoxels, tensor
-from dwigeom.geometry import Grid, sample, transform_points
+from dwigeom.geometry import Grid, dot, sample, transform_points
 from dwigeom.signal import smooth
 from dwigeom.warp import Deformation, gradient
 
@@ -44,7 +44,7 @@ class Head:
     def labels_at(self, centres: Tensor, axes: Tensor) -> Tensor:
         """Return labels (..., S) from all over voxels whose edges are the columns of `axes`."""
         offsets = subvoxels(axes, (axes.norm(dim=0) / 1.2).ceil().int().tolist())
-        offsets = offsets @ tensor(np.linalg.inv(self.grid.affine[:3, :3])).T
+        offsets = offsets @ tensor(np.linalg.inv(self.grid.edges)).T
         voxels = self.grid.voxels(centres) + 0.5
         flat = tensor(0).int()
         for axis, size in enumerate(self.grid.shape):  # the outermost voxels are air
@@ -124,7 +124,7 @@ def _fibres(labels: Tensor, grid: Grid, to_atlas: Deformation) -> tuple[Tensor, 
     # then cross the cortex at right angles.
     normal = normalize(gradient(share(_WHITE, 1.5), box), dim=-1)[..., None, :]
     cortex = share(_CORTEX, 1.2)[..., None, None]
-    across = (directions * normal).sum(-1, keepdim=True) * normal
+    across = dot(directions, normal) * normal
     flattened = directions - (6 * cortex).clamp_max(0.4) * across
     directions = normal.where((cortex > 0.6) & normal.any(-1, keepdim=True), flattened)
     return normalize(strengths, p=1, dim=-1)[..., None] * normalize(directions, dim=-1), total

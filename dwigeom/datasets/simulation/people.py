@@ -25,7 +25,7 @@ from dwigeom.datasets.simulation.acquisition import (
 )
 from dwigeom.datasets.simulation.head import SOURCE, head, tract_jacobian
 from dwigeom.datasets.subject import Subject
-from dwigeom.geometry import Grid, sample
+from dwigeom.geometry import Grid, sample, unmask
 from dwigeom.signal import smooth
 
 # The one split of the whole project. Each part has young brains and shrunken ones.
@@ -111,16 +111,13 @@ def person(
     points = grid.points_like(texture)
 
     def voxels(centres: Tensor, factors: Tensor) -> tuple[Tensor, ...]:
-        labels = anatomy.labels_at(centres, tensor(grid.affine[:3, :3]))
+        labels = anatomy.labels_at(centres, tensor(grid.edges))
         shares = materials.shares(labels)
-        data = centres.new_zeros(len(centres), len(scan.bvals))
         lit = shares @ contrast[0] > 0
         fibres = anatomy.fibres_around(centres[lit])
-        data[lit] = materials.signal(
-            shares[lit], fibres, factors[lit], contrast, scan.bvals, scan.bvecs
-        )
+        data = materials.signal(shares[lit], fibres, factors[lit], contrast, scan.bvals, scan.bvecs)
         return (
-            rician(B0 * data, B0 / snr, generator),
+            rician(B0 * unmask(data, lit), B0 / snr, generator),
             *largest(shares_of(materials.structure_of(labels), len(NUMBERS))),
             shares[:, materials.NAMES.index("lesion")] > 0.5,
         )

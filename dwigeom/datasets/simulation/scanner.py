@@ -20,7 +20,7 @@ from dwigeom.datasets.simulation.acquisition import (
 )
 from dwigeom.datasets.simulation.head import SOURCE, Head
 from dwigeom.datasets.subject import Subject, gradient_table
-from dwigeom.geometry import Grid, rigid_motion, rotation_matrix, sample, transform_points
+from dwigeom.geometry import Grid, rigid_motion, rotation_matrix, sample, transform_points, unmask
 from dwigeom.io import Scan
 from dwigeom.signal import smooth
 from dwigeom.warp import Deformation, gradient
@@ -97,7 +97,7 @@ class _Patient:
 
     def labels(self, positions: Tensor, grid: Grid) -> Tensor:
         """Return labels (..., S) from all over the voxels of `grid`, which lie at `positions`."""
-        labels = self.head.labels_at(positions, self.linear @ tensor(grid.affine[:3, :3]))
+        labels = self.head.labels_at(positions, self.linear @ tensor(grid.edges))
         for centre, radii, label in self.cavities:
             depth = (1 - ellipsoid_distance(positions, centre, radii)) * radii.min()
             # The share of a voxel's samples that is fluid falls off over about its width.
@@ -210,9 +210,8 @@ class RandomScan:
         brain = shares[..., 1 : materials.OUTSIDE].sum(-1) > 0.5
         fibres = reorient(patient.head.fibres_at(warp.positions[brain]), warp.jacobian()[brain])
         contrast = materials.random_contrast(0.0, torch.Generator())
-        data = shares.new_zeros(*grid.shape, 16)
-        data[brain] = materials.signal(shares[brain], fibres, tensor([[1] * 4]), contrast, *table)
-        scan = Scan(data.numpy(), grid.affine, *table, brain.numpy(), "ideal")
+        data = materials.signal(shares[brain], fibres, tensor([[1] * 4]), contrast, *table)
+        scan = Scan(unmask(data, brain).numpy(), grid.affine, *table, brain.numpy(), "ideal")
         return Subject(scan, SOURCE, structures=self.labels(grid)[1].numpy())
 
 

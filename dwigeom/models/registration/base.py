@@ -15,10 +15,9 @@ from dwigeom.models.grids import network_grid, normalised, onto_grid
 from dwigeom.nn import roughness
 from dwigeom.signal.smoothing import fade_rim
 from dwigeom.warp import Deformation
-from dwigeom.warp.velocity import Velocity
+from dwigeom.warp.velocity import Flows, Velocity
 
 Squarings = Annotated[int, Interval(ge=0, le=12)]
-Flows = tuple[Deformation, Deformation]  # a flow and its inverse
 
 
 def rescaled(values: Tensor, weights: Tensor, size: float) -> Tensor:

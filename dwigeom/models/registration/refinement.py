@@ -9,13 +9,14 @@ from torch import Tensor, nn
 from dwigeom.geometry import Grid
 from dwigeom.io.settings import NonNegative
 from dwigeom.models.registration.base import Flows, RegistrationNetwork
+from dwigeom.nn.layer import Layer
 from dwigeom.signal import smooth
 
 _TRAINED = 4  # the most iterations in a training step: later ones see much the same, and cost more
 
 
 @RegistrationNetwork.register
-class Refinement(nn.Module):
+class Refinement(Layer):
     """Run a network again on the moving scan as the flow so far has warped it, and add up.
 
     With v₀ = 0, each iteration gives vₖ = G ∗ (vₖ₋₁ + network(moving ∘ exp vₖ₋₁, fixed)). All else
@@ -56,10 +57,6 @@ class Refinement(nn.Module):
             getattr(self.network, name)  # so that a misspelt option is refused, and not ignored
             return setattr(self.network, name, value)
         super().__setattr__(name, value)
-
-    def extra_repr(self) -> str:
-        keys = "iterations", "symmetric", "sigma", "shrinkage"
-        return ", ".join(f"{key}={getattr(self, key)}" for key in keys)
 
     def forward(self, *features: Tensor, **options: Any) -> Tensor:
         """Run the network once, with its own arguments."""

@@ -9,24 +9,20 @@ from torch import Tensor, nn
 from dwigeom import geometry
 from dwigeom.geometry import check_choice, check_shape, constant, placed, widened, window
 from dwigeom.nn.group.elements import Group, layout
-from dwigeom.nn.layer import Layer
+from dwigeom.nn.layer import Layer, Weighted
 
 Kernels = Literal["all", "vertex", "none"]
 
 
-class _GroupLayer(Layer):
+class _GroupLayer(Weighted):
     """The arguments that the layers with weights share."""
 
-    def __init__(self, in_channels: int, out_channels: int, group: Group) -> None:
-        super().__init__()
-        self.in_channels, self.out_channels, self.group = in_channels, out_channels, group
-        self._vertices, self._turns = layout(group).rotations.shape[:2]
+    _first_bias = 0.1  # keeps a lone channel from starting dead
 
-    def _draw(self, *taps: int, gain: float = 2.0) -> None:
-        """Make He's weights, and a bias that keeps a lone channel from starting dead."""
-        weight = torch.randn(self.out_channels, self.in_channels, *taps)
-        self.weight = nn.Parameter(weight * math.sqrt(gain / weight[0].numel()))
-        self.bias = nn.Parameter(torch.full([self.out_channels], 0.1))
+    def __init__(self, in_channels: int, out_channels: int, group: Group) -> None:
+        super().__init__(in_channels, out_channels)
+        self.group = group
+        self._vertices, self._turns = layout(group).rotations.shape[:2]
 
 
 @torch.no_grad()
