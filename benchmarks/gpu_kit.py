@@ -30,7 +30,7 @@ PRESENT = """torch filelock jinja2 numpy scipy numba llvmlite e3nn accelerate ps
     tqdm matplotlib pillow"""
 LIBRARY = """dipy trx-python deepdiff orderly-set nibabel isal pynrrd plotly pooch platformdirs
     tomli-w pydantic pydantic-core annotated-types typing-inspection typing-extensions
-    charset-normalizer lazy-loader narwhals"""
+    charset-normalizer lazy-loader narwhals python-calamine"""
 # The chapters show their results through IPython, which runs without its completer, jedi.
 CHAPTERS = """ipython ipython-pygments-lexers matplotlib-inline traitlets prompt-toolkit wcwidth
     stack-data asttokens executing pure-eval pexpect ptyprocess"""

@@ -15,6 +15,7 @@ from .io import load as load
 from .study import template as template
 from .tasks import apply as apply
 from .tasks import evaluate as evaluate
+from .tasks import predict as predict
 from .tasks import register as register
 from .tasks import segment as segment
 from .tasks import train as train

@@ -109,3 +109,18 @@ def tissue_from_freesurfer(labels: np.ndarray) -> np.ndarray:
     csf, nuclei = (np.extract(np.equal(TISSUE_OF, x), NUMBERS) for x in (CSF, SUBCORTICAL))
     tissues = [np.isin(labels, own) for own in ([*csf, _FIFTH_VENTRICLE], nuclei, _WHITE, _CORTEX)]
     return np.select(tissues, np.arange(1, 5, dtype=np.uint8), np.uint8(0))
+
+
+def is_freesurfer(labels: np.ndarray) -> bool:
+    """Tell FreeSurfer's labels from other numbers, which may well include a 2 and a 3.
+
+    Half of their voxels are of a tissue. They have a cortex numbered above 41, or else all four
+    tissues and no 1, with which any other numbering starts.
+    """
+    tissues = tissue_from_freesurfer(marked := labels[labels > 0])
+    is_left = {1, 2, 3, 4} <= {*np.unique(tissues)} and 1 not in marked
+    return (
+        WHITE in tissues
+        and (is_left or GREY in tissues[marked > 41])
+        and (tissues > 0).mean() > 0.5
+    )

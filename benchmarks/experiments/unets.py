@@ -49,7 +49,7 @@ def main() -> None:
             turned = scan.moved(geometry.rigid_motion(rotation[0], 0 * middle, middle))
             for name, model in networks.items():
                 found = {"turned, and stood up": scores(model, turned, truth)}
-                with mock.patch.object(segmentation, "upright", lambda *_: (np.eye(4), -np.inf)):
+                with mock.patch.object(segmentation, "upright", lambda *_: (np.eye(4), np.eye(4))):
                     found["upright"] = scores(model, scan, truth)
                     if split == "test":
                         found["turned"] = scores(model, turned, truth)

@@ -89,6 +89,12 @@ def build_parser() -> ArgumentParser:
     segment.takes("--report HTML", "also write a report")
     segment.scan_files()
 
+    predict = command("predict", "Run a network that was trained on a study, on a raw scan.")
+    predict.takes("dwi DWI")
+    predict.takes("--model RUN", "a run's folder, a weights file or a name", str, required=True)
+    predict.writes("OUT", "an image; for masks or maps, also a folder", required=True)
+    predict.scan_files()
+
     apply = command("apply", "Take an image or streamlines through deformations, reoriented.")
     apply.takes("image INPUT", "an image, .tck, .trk or .trx")
     apply.takes("deformations DEFORMATION", "a field, or a matrix from ANTs", nargs="+")
@@ -130,7 +136,9 @@ def build_parser() -> ArgumentParser:
     train.switch("--prepare", "or only fill the cache, which needs no GPU")
     train.takes("--jobs N", "processes that prepare subjects", int, default=1)
     train.takes("--max-steps N", "cut the run short, to rehearse", int)
-    train.takes("--data DATA", "an HCP or BIDS folder; with --labels, one scan")
+    train.takes("--epochs N", "another length; more makes a finished run longer", int)
+    train.takes("--from WEIGHTS", "fine-tune a run, a weights file, or unet", str, dest="start")
+    train.takes("--data DATA", "a table, or an HCP or BIDS folder; with --labels, one scan")
     train.takes("--labels FILE", "classes 1, 2, …; 0 is unknown")
     train.scan_files()
 
@@ -146,9 +154,9 @@ def build_parser() -> ArgumentParser:
     )
     evaluate.takes("--scans DIR", "write warped scans, and score TractSeg's masks")
     evaluate.switch("--no-mrregister", "leave MRtrix3's row out")
-    evaluate.takes("--data DIR", "an HCP or BIDS folder")
+    evaluate.takes("--data DATA", "a table, or an HCP or BIDS folder")
 
-    for each in (info, register, segment, apply, template, train):
+    for each in (info, register, segment, predict, apply, template, train):
         each.takes(
             "--b0-threshold B",
             "b-values up to this count as zero (default: 50)",
@@ -166,11 +174,11 @@ def build_parser() -> ArgumentParser:
             "neither correct nor refuse a table",
             dest="reading.trust_gradients",
         )
-    for each in (register, segment, apply, template, evaluate):
+    for each in (register, segment, predict, apply, template, evaluate):
         each.switch("--allow-doubtful", "write a result that looks wrong")
-    for each in (info, register, segment, apply, template, train, evaluate):
+    for each in (info, register, segment, predict, apply, template, train, evaluate):
         each.switch("--strict", "fail on any warning")
-    for each in (register, segment, template, demo, evaluate):
+    for each in (register, segment, predict, template, demo, evaluate):
         each.takes("--device DEVICE", "cpu, cuda or cuda:N (default: cuda if there is one)", str)
     for each in (register, template, demo, train, evaluate):
         each.add_argument(

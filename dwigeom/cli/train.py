@@ -7,6 +7,7 @@ from typing import Any
 
 import dwigeom
 from dwigeom.io import InputError
+from dwigeom.io.gradients import B0_THRESHOLD
 from dwigeom.io.reading import image_files, names_table
 
 
@@ -40,6 +41,7 @@ def run(
     labels: Path | None,
     reading: dict[str, Any],
     max_steps: int | None,
+    epochs: int | None,
     estimate: bool,
     prepare: bool,
     force: bool,
@@ -57,11 +59,21 @@ def run(
         raise InputError("a mask or a table belongs to one scan; give it with --data and --labels")
     from dwigeom import tasks
     from dwigeom.models.storage import WEIGHTS_FILE
+    from dwigeom.training.checkpoints import PAGE_FILE
+    from dwigeom.training.sources import READING
 
-    settings = tasks.load_recipe(recipe).capped(max_steps)
+    settings = tasks.load_recipe(recipe)
+    if epochs is not None:
+        settings = settings.changed(training={"epochs": epochs, "max_steps": None})
+    settings = settings.capped(max_steps)
+    if not labels:
+        defaults = (key for key in READING if reading[key] is False or reading[key] == B0_THRESHOLD)
+        settings = settings.changed(data={key: reading[key] for key in {*READING} - {*defaults}})
     if estimate:
         importing = time.perf_counter() - start
-        _print_estimate(tasks.estimate(settings, data=data, labels=labels), importing)
+        _print_estimate(
+            tasks.estimate(settings, data=data, labels=labels, start=options["start"]), importing
+        )
     elif prepare:
         print(f"prepared: {_size(tasks.prepare(settings, data=data, **options))} in the cache")
     elif output:
@@ -71,5 +83,5 @@ def run(
             print(
                 f"data: {facts['data']}\n"
                 f"best validation loss: {facts['validation_loss']:.4g}, at step {facts['step']}\n"
-                f"weights: {result.folder / WEIGHTS_FILE}"
+                f"weights: {result.folder / WEIGHTS_FILE}\nreport: {result.folder / PAGE_FILE}"
             )

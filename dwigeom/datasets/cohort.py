@@ -27,9 +27,12 @@ class Record(ABC):
 
     Attributes:
         retest: the name in its cohort of another scan of the same brain, if there is one.
+        ties: hashes of its scan, its person and its group. They travel with the weights, so that
+            `evaluate` can refuse a subject who shares one with those that were trained on.
     """
 
     retest: str | None = None
+    ties: tuple[str, ...] = ()
 
     @abstractmethod
     def load(self) -> Subject:
@@ -72,7 +75,8 @@ class Cohort:
 
     Attributes:
         source: what the data is, in words, for captions and for saved weights.
-        reference: the subject that all others are registered to. It is in no split.
+        reference: the subject that all others are registered to. It is in no split, and is ""
+            if the task needs none.
         train: names to learn from.
         validation: names that choose among the weights of one run.
         test: names that only `evaluate` sees.
@@ -91,7 +95,7 @@ class Cohort:
     _transform: Callable[[Subject, int], Subject] = field(default=_unchanged, repr=False)
 
     def __post_init__(self) -> None:
-        names = Counter([self.reference, *self.train, *self.validation, *self.test])
+        names = Counter(filter(None, [self.reference, *self.train, *self.validation, *self.test]))
         if wrong := [name for name in names if names[name] > 1 or name not in self.records]:
             raise InputError(f"{wrong[0]}: is named twice in its cohort, or has no record")
 
@@ -112,22 +116,25 @@ class Cohort:
         return self._transform(self.records[name].rescan(motion, seed), seed)
 
 
-def split(source: str, records: Mapping[str, Record], sizes: Sizes) -> Cohort:
+def split(
+    source: str, records: Mapping[str, Record], sizes: Sizes, reference: bool = True
+) -> Cohort:
     """Deal out the records in order: the reference, then test, validation and training subjects.
 
-    Training comes last, so that more of it never changes what is tested.
+    Training comes last, so that more of it never changes what is tested. A task with no reference
+    has the same test subjects as any other, and trains on the first record if it lacks one.
     """
     (train, validation, test), names = sizes, tuple(records)[: 1 + sum(sizes)]
     if min(sizes) < 0:
         raise InputError("a split cannot have a negative number of subjects")
-    if len(names) <= sum(sizes):
+    if len(names) < sum(sizes) + reference:
         raise InputError(
-            f"has {len(records)} subjects, too few for a reference, {train} to train on, "
-            f"{validation} to validate and {test} to test"
+            f"has {len(records)} subjects, too few for {'a reference, ' * reference}{train} to "
+            f"train on, {validation} to validate and {test} to test"
         )
-    first = 1 + test + validation
-    parts = names[first:], names[1 + test : first], names[1 : 1 + test]
-    return Cohort(source, names[0], *parts, {name: records[name] for name in names})
+    order, first = names[1:] + names[:1], test + validation
+    parts = order[first : first + train], order[test:first], order[:test]
+    return Cohort(source, names[0] * reference, *parts, {name: records[name] for name in names})
 
 
 def shrunk(sizes: Sizes, found: int) -> Sizes:

@@ -13,7 +13,7 @@ from dwigeom.datasets.subject import Subject
 from dwigeom.io import InputError, InputWarning, save_image
 from dwigeom.io.atomic import PathLike
 from dwigeom.io.errors import warn
-from dwigeom.io.images import open_image, stem
+from dwigeom.io.images import WRITTEN, open_image, stem
 from dwigeom.io.reading import read_table
 
 # Where `write_subject` puts a scan, its mask, its labels and its lesions.
@@ -69,9 +69,9 @@ def _images(folders: list[Path], *patterns: str) -> list[Path]:
     """Return the images that match, in the order of the patterns."""
     return [
         path
-        for pattern, folder, ending in product(patterns, folders, (".nii*", ".mgz"))
+        for pattern, folder, ending in product(patterns, folders, (".nii*", ".mgz", ".mif*"))
         for path in sorted(folder.glob(pattern + ending))
-        if path.name.endswith((".nii", ".nii.gz", ".mgz")) and not path.name.startswith(".")
+        if path.name.endswith((*WRITTEN, ".mgz")) and not path.name.startswith(".")
     ]
 
 
@@ -82,9 +82,14 @@ def _choose(ranked: list[Path], what: str, notes: Notes) -> Path:
     return ranked[0]
 
 
+def images_in(*folders: Path) -> dict[str, Path]:
+    """Return the images that lie in some folders, each by its name."""
+    return {stem(path).name: path for path in _images([*folders], "*")}
+
+
 def tractseg_files(folders: list[Path], places: tuple = _TRACTSEG) -> list[dict[str, Path]]:
     """Return the bundles' masks and their orientation maps, each by name."""
-    return [{stem(path).name: path for path in _images(folders, f"{where}/*")} for where in places]
+    return [images_in(*(folder / where for folder in folders)) for where in places]
 
 
 def _entities(path: Path) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""Real subjects: an HCP or BIDS folder, Stanford HARDI, one partly labelled scan, and the sample.
+"""Real subjects: Stanford HARDI, one partly labelled scan, and the sample.
 
 The sample is one brain from the source distribution of TractSeg (Wasserthal et al., 2018).
 """
@@ -8,25 +8,22 @@ import hashlib
 import os
 import tarfile
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from dwigeom.anatomy import tissue_from_freesurfer
-from dwigeom.datasets.cohort import Cohort, Record, digest, shrunk, split
+from dwigeom.datasets.cohort import Cohort, Record
 from dwigeom.datasets.downloads import cache_folder, fetch, refuse_or_warn, write_once
-from dwigeom.datasets.layouts import Files, find_subjects, tractseg_files
+from dwigeom.datasets.layouts import Files, tractseg_files
 from dwigeom.datasets.simulation.drawn import simulate
-from dwigeom.datasets.subject import LazyMaps, Subject
+from dwigeom.datasets.studies import OnDisk
+from dwigeom.datasets.subject import Subject
 from dwigeom.io import InputError, Scan, load
 from dwigeom.io.atomic import PathLike
-from dwigeom.io.errors import warn
-from dwigeom.io.ownership import checksum
-from dwigeom.io.reading import load_directions, load_labels, scan_inputs
-from dwigeom.io.settings import naming
-from dwigeom.io.sidecars import candidate_tables
+from dwigeom.io.reading import load_labels
 from dwigeom.signal.mask import masked, with_brain
 
 _BLOCK = 3  # voxels to a side of the cubes that are held out together
@@ -41,88 +38,6 @@ _KEPT = {
     "tests/reference_files/bundle_segmentations": "bundles",
     "tests/reference_files/TOM": "orientations",
 }
-
-
-@dataclass(frozen=True)
-class _OnDisk(Record):
-    name: str
-    files: Files
-
-    def load(self) -> Subject:
-        dwi, mask, labels, lesions, bundles, orientations = self.files
-        scan = replace(with_brain(load(dwi, mask=mask)), name=self.name)
-        space = scan.data.shape[:3], scan.affine
-        structures = load_labels(labels, *space) if labels else None
-        return Subject(
-            scan,
-            "real",
-            LazyMaps(bundles, cache(lambda name: load_labels(bundles[name], *space) > 0.5)),
-            LazyMaps(orientations, lambda name: load_directions(orientations[name], *space)),
-            tissue=None if structures is None else tissue_from_freesurfer(structures),
-            lesions=load_labels(lesions, *space) > 0.5 if lesions else None,
-            structures=structures,
-        )
-
-    def fingerprint(self) -> str:
-        annotations = filter(None, (self.files.labels, self.files.lesions))
-        return digest(*map(checksum, (*_scan_files(self.files), *annotations)))
-
-
-def _scan_files(files: Files) -> list[Path]:
-    """Return the files that make up a scan, once their headers are known to be readable."""
-    inputs = scan_inputs(files.dwi, files.mask)
-    if not candidate_tables(files.dwi):
-        raise InputError(f"{files.dwi}: has no bvals and bvecs files beside it")
-    return inputs
-
-
-def folder_cohort(
-    folder: PathLike,
-    *,
-    train: int | None = None,
-    validation: int = 0,
-    test: int = 0,
-    shrink: bool = False,
-) -> Cohort:
-    """Find the subjects of an HCP or BIDS folder, and split them in the order of their names.
-
-    FreeSurfer labels, lesion masks and TractSeg's bundles and orientation maps are read where they
-    are present. If a scan, its table or HCP's mask is missing, the error names it now.
-
-    Args:
-        folder: where they lie.
-        train: how many to train on; by default all the rest.
-        validation: how many to validate on.
-        test: how many to test on.
-        shrink: if there are too few, warn and shrink the splits in proportion.
-
-    Returns:
-        The first subject as the reference, and then the test, validation and training subjects.
-    """
-    found = find_subjects(folder)
-    others = len(found) - 1
-    sizes = max(others - validation - test, 0) if train is None else train, validation, test
-    if shrink and 3 <= others < (total := sum(sizes)):
-        sizes = shrunk(sizes, others)
-        warn(
-            f"{folder}: has fewer subjects than the recipe's {total + 1}, so the splits shrank to "
-            f"{sizes} for training, validation and testing"
-        )
-    records = {name: _OnDisk(name, files) for name, files in found.items()}
-    # Weights carry this text and get passed on, so it holds no path.
-    with naming(folder):
-        cohort = split("scans from an HCP or BIDS folder", records, sizes)
-    faults, hashed = [], hashlib.sha256()
-    for name in cohort.records:
-        try:
-            lengths = [path.stat().st_size for path in _scan_files(found[name])]
-            hashed.update(repr((name, lengths)).encode())
-        except InputError as error:
-            faults.append(str(error))
-    if faults:
-        more = [f"and {len(faults) - 10} more subjects"] * (len(faults) > 10)
-        raise InputError("\n".join(faults[:10] + more))
-    return replace(cohort, files=hashed.hexdigest()[:16])
 
 
 def stanford_hardi() -> Subject:
@@ -159,6 +74,19 @@ class _InMemory(Record):
         return self.subject
 
 
+def held_out(labels: np.ndarray, name: object) -> np.ndarray:
+    """Choose some cubes of each class above 0, to validate on if no subject can be spared."""
+    random, held = np.random.default_rng(0), np.zeros(labels.shape, bool)
+    for label in np.unique(labels[labels > 0]):
+        voxels = np.argwhere(labels == label)
+        blocks, which = np.unique(voxels // _BLOCK, axis=0, return_inverse=True)
+        chosen = random.permutation(len(blocks)) % _EVERY == 1  # a lone cube is for training
+        held[tuple(voxels[chosen[which.ravel()]].T)] = True
+    if not held.any():
+        raise InputError(f"{name}: too few voxels are labelled to hold some out; label more")
+    return held
+
+
 def partly_labelled_cohort(scan: Scan | PathLike, labels: np.ndarray | PathLike) -> Cohort:
     """Deal the labelled voxels of one scan out to a training and a validation subject."""
     scan, brain = masked(scan if isinstance(scan, Scan) else load(scan))
@@ -171,17 +99,10 @@ def partly_labelled_cohort(scan: Scan | PathLike, labels: np.ndarray | PathLike)
     if not np.isin(labels, range(256)).all():
         raise InputError(f"{where}: must be whole numbers from 1 to 255, and 0 where unknown")
     labels = labels.astype(np.uint8) * brain
-    if len(present := np.unique(labels[labels > 0])) < 2:
+    if len(np.unique(labels[labels > 0])) < 2:
         raise InputError(f"{where}: mark at least two classes inside the brain; 0 means unknown")
 
-    random, held = np.random.default_rng(0), np.zeros(brain.shape, bool)
-    for label in present:
-        voxels = np.argwhere(labels == label)
-        blocks, which = np.unique(voxels // _BLOCK, axis=0, return_inverse=True)
-        chosen = random.permutation(len(blocks)) % _EVERY == 1  # a lone cube is for training
-        held[tuple(voxels[chosen[which.ravel()]].T)] = True
-    if not held.any():
-        raise InputError(f"{where}: too few voxels are labelled to hold some out; label more")
+    held = held_out(labels, where)
     parts = {"all": labels, "training": labels * ~held, "validation": labels * held}
     records = {name: _InMemory(Subject(scan, "real", tissue=own)) for name, own in parts.items()}
     files = hashlib.sha256(scan.b0.tobytes() + labels.tobytes()).hexdigest()[:16]
@@ -227,4 +148,4 @@ def sample(*, fallback: bool = True) -> Subject:
         return simulate(voxel_size=3.0)
     maps = tractseg_files([folder], ("bundles", "orientations"))
     files = Files(folder / "dwi.nii.gz", folder / "mask.nii.gz", None, None, *maps)
-    return _OnDisk("sample", files).load()
+    return OnDisk("sample", files).load()

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -36,6 +38,20 @@ class LazyMaps(Mapping[str, np.ndarray]):
         return dict, (dict(self),)  # the function that makes them cannot be pickled
 
 
+class Target(NamedTuple):
+    """What a study's table gives as a scan's target, which only its task knows how to read.
+
+    Attributes:
+        path: an image, or a folder of them.
+        affine: the scan's, before any motion.
+        held: use only the voxels that are held out for validation, or only the others; or all.
+    """
+
+    path: Path
+    affine: np.ndarray
+    held: bool | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Subject:
     """A scan with its brain mask, and annotations on the same grid.
@@ -52,6 +68,7 @@ class Subject:
         structures: labels (X, Y, Z) in FreeSurfer's numbering, left and right.
         noiseless: for a scan from a random scanner, a function that gives the same brain on any
             grid, with its structures and without that scanner's faults.
+        target: for a row of a study's table, where its target lies.
     """
 
     scan: Scan
@@ -63,6 +80,7 @@ class Subject:
     truth: Deformation | None = None
     structures: np.ndarray | None = None
     noiseless: Callable[[Grid], "Subject"] | None = None
+    target: Target | None = None
 
     def __repr__(self) -> str:
         return f"Subject(scan={self.scan!r}, source={self.source!r})"

@@ -24,6 +24,7 @@ from dwigeom.models.segmentation.group import GroupCNN
 from dwigeom.models.segmentation.tensor_field import TensorField
 from dwigeom.models.segmentation.unet import PlainUNet, TensorUNet
 from dwigeom.models.storage import MALFORMED, WEIGHTS_FILE, read_header, read_tensors, write_tensors
+from dwigeom.models.study import StudyUNet
 from dwigeom.models.symmetry import FibreCNN, TissueCNN
 
 SHIPPED = Path(__file__).parent / "weights"
@@ -56,16 +57,21 @@ _MODELS: Tables = {
     "tissue-tensor-field": partial(TissueCNN, standardise=True),
     "fibre-cnn": partial(FibreCNN, equivariant=False),
     "fibre-tensor-field": partial(FibreCNN),
+    "study-unet": partial(StudyUNet, equivariant=False),
+    "study-tensor-unet": partial(StudyUNet),
 }
 _TASKS = {
     None: Network,
     "registration": RegistrationNetwork,
     "segmentation": SegmentationNetwork,
     "fibres": FibreCNN,
+    "study": StudyUNet,
 }
 
 
-def names(task: Literal["registration", "segmentation", "fibres"] | None = None) -> list[str]:
+def names(
+    task: Literal["registration", "segmentation", "fibres", "study"] | None = None,
+) -> list[str]:
     """List the models.
 
     Args:
@@ -149,6 +155,9 @@ def with_module(module: nn.Module | None, name: Any = None, /, **options: Any) -
       (B, x, y, z, classes), and for fibres to five numbers of order 2. It must have an odd
       `receptive_field`, in voxels to a side. It may pad, pool and normalise, since it predicts on
       patches of the size that it was trained on: `training.crop` + `receptive_field` − 1.
+    - for a study, it replaces the U-Net, and maps (B, X, Y, Z, 17 + 6·shells) to features
+      (B, X, Y, Z, scalars + 5·tensors), as `model.features` counts them. It learns on cubes of
+      `training.crop`, and predicts on a whole brain.
 
     Args:
         module: yours, which is copied; or None for `build`'s own layers.
@@ -156,7 +165,7 @@ def with_module(module: nn.Module | None, name: Any = None, /, **options: Any) -
         options: that model's.
 
     Returns:
-        The network. A plain module is its `unet` for registration, and otherwise its `body`.
+        The network. A module is its `unet` for registration or a study, and else its `body`.
     """
     if module is None:
         return build(name, **options)

@@ -52,6 +52,7 @@ def migrated_header(header: Tables) -> Tables:
     header.setdefault("probe", None)
     origin = header.get("provenance") or header.get("identity", {})
     if "recipe" in origin:
+        origin.setdefault("start", None)
         origin["recipe"] = migrated_recipe(origin["recipe"])
     return header
 

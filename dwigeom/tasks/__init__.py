@@ -5,6 +5,7 @@ from dwigeom.tasks.estimation import Estimate, estimate
 from dwigeom.tasks.evaluation import evaluate
 from dwigeom.tasks.learning import open_cohort, open_task
 from dwigeom.tasks.learning.comparison import paired_interval
+from dwigeom.tasks.prediction import Prediction, predict
 from dwigeom.tasks.registration import Registration, register
 from dwigeom.tasks.scores import (
     score_anatomy,
@@ -22,6 +23,7 @@ from dwigeom.training.task import Task
 __all__ = [
     "Estimate",
     "Examples",
+    "Prediction",
     "Recipe",
     "Registration",
     "Run",
@@ -34,6 +36,7 @@ __all__ = [
     "open_cohort",
     "open_task",
     "paired_interval",
+    "predict",
     "prepare",
     "register",
     "run_folder",

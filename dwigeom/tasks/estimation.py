@@ -16,6 +16,7 @@ from torch import nn
 
 from dwigeom.io import InputError, Scan
 from dwigeom.io.atomic import PathLike
+from dwigeom.models import Network
 from dwigeom.tasks.learning import Labels, open_task
 from dwigeom.training import caching
 from dwigeom.training.examples.patches import ON_DEVICE
@@ -87,6 +88,7 @@ def estimate(
     model: nn.Module | None = None,
     data: Scan | Source = None,
     labels: Labels = None,
+    start: Network | PathLike | None = None,
 ) -> Estimate:
     """Tell the time, memory and disk of `train` with these arguments, on this machine.
 
@@ -97,15 +99,19 @@ def estimate(
         model: as for `train`.
         data: likewise.
         labels: likewise.
+        start: likewise.
 
     Returns:
         The estimate. Its main memory is the peak of this whole process, so start a new one for a
         true figure.
     """
-    start, accelerator = time.perf_counter(), accelerate()
+    began, accelerator = time.perf_counter(), accelerate()
     if accelerator.num_processes > 1:
         raise InputError("an estimate is for one process; leave out torchrun")
-    task, device = open_task(recipe, data=data, labels=labels, model=model), accelerator.device
+    task, device = (
+        open_task(recipe, data=data, labels=labels, model=model, start=start),
+        accelerator.device,
+    )
     task.recipe = task.resolve_recipe(None)
     training, validated = task.recipe.training, len(task.cohort.validation)
     if device.type == "cuda":
@@ -114,10 +120,10 @@ def estimate(
     with tempfile.TemporaryDirectory() as folder, torch.random.fork_rng([]):
         task.model.to(device)
         task.cohort[task.cohort.validation[0]]  # the first subject also loads what they all share
-        starting = time.perf_counter() - start
+        starting = time.perf_counter() - began
         few, caching_seconds, cache = _with_few_subjects(task)
-        start, trainer = time.perf_counter(), Trainer(few, accelerator, Path(folder), {})
-        loading = time.perf_counter() - start
+        began, trainer = time.perf_counter(), Trainer(few, accelerator, Path(folder), {})
+        loading = time.perf_counter() - began
         endless = trainer.steps(0, 10**9)
         first_step = _timed(next, endless)  # it may compile
         count = math.ceil(_SECONDS * 2 / _timed(list, islice(endless, 2)))

@@ -17,6 +17,7 @@ from dwigeom.anatomy import DEEP, TISSUES
 from dwigeom.datasets import Subject
 from dwigeom.geometry import Grid, sample
 from dwigeom.io import Image, InputError, Scan
+from dwigeom.models.targets import Scores, degrees_between
 from dwigeom.signal.mask import masked
 from dwigeom.signal.tensors import (
     eigensystem,
@@ -26,8 +27,6 @@ from dwigeom.signal.tensors import (
 )
 from dwigeom.warp.deformation import Deformation, determinant
 from dwigeom.warp.lifted import Carry, lifted, tract_alignment
-
-Scores = dict[str, float | None]
 
 
 def _scores(**figures: Any) -> Scores:
@@ -50,14 +49,10 @@ def _anisotropy(tensors: Tensor) -> Tensor:
     return fa
 
 
-def _degrees(axes: Tensor, others: Tensor) -> Tensor:
-    return torch.cosine_similarity(axes, others).abs().clamp_max(1).arccos().rad2deg()
-
-
 def mean_angle(found: Tensor, true: Tensor) -> float:
     """Return the mean degrees between axes (..., 3), wherever `true` is not zero."""
     known = true.any(-1)
-    return float(_degrees(found[known], true[known]).mean())
+    return float(degrees_between(found[known], true[known]).mean())
 
 
 class Scorer:
@@ -100,7 +95,9 @@ class Scorer:
             carried, _ = torch.linalg.solve_ex(
                 jacobian[seen][fibre], principal_direction(ours[fibre])
             )
-            angle = _degrees(carried.nan_to_num(), principal_direction(theirs[fibre])).median()
+            angle = degrees_between(
+                carried.nan_to_num(), principal_direction(theirs[fibre])
+            ).median()
             fa_corr = fa.corrcoef()[0, 1] if many else nan
         return _scores(
             angle=angle,

@@ -1,7 +1,7 @@
 """Labelling the tissues and structures of one scan."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,11 +15,7 @@ from torch import Tensor
 from dwigeom import anatomy, models
 from dwigeom.geometry import (
     Grid,
-    cube_group,
-    polar_rotation,
-    rigid_motion,
     sample,
-    transform_points,
 )
 from dwigeom.io import InputError, Scan, load
 from dwigeom.io.atomic import PathLike
@@ -31,18 +27,16 @@ from dwigeom.models.grids import brain_positions
 from dwigeom.models.segmentation.unet import StructureNetwork
 from dwigeom.models.voxelwise import describe
 from dwigeom.pairwise.checks import lack_of_brain
-from dwigeom.pairwise.schedule import align
+from dwigeom.pairwise.pose import is_slab, upright
 from dwigeom.signal import smooth
 from dwigeom.signal.downsampling import simplified
 from dwigeom.signal.mask import masked, with_brain
 from dwigeom.tasks.devices import choose_device
+from dwigeom.tasks.familiarity import unfamiliar
 from dwigeom.tasks.volumes import implausible, volumes_of
 
 DEFAULT_MODEL = "unet"
-_HUMAN = -1.3  # the loss against the template: real adults have −2.1 to −3.0, and noise over −1
 _LEEWAY = 1.15  # how far a scan may lie beyond the training scans and be accepted
-_THINNEST = 60.0  # mm of brain along every axis; a thinner slab could fit in many poses
-_TILTS = (0.3, 0.14, 0.14)  # the sines of the pitch, roll and yaw that a network copes with
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,45 +74,6 @@ class Segmentation:
         The last is what the scan holds of it. If that is not the whole, `ml` is None.
         """
         return [] if self.structures is None else volumes_of(self.structures, self.scan)
-
-
-def _unfamiliar(model: SegmentationNetwork, scan: Scan) -> Iterator[str]:
-    ranges = model.provenance.get("ranges", {})
-    for fact, values in describe(model, scan).items():
-        low, high = ranges.get(fact, (0, np.inf))
-        # Neither finer voxels nor more directions do any harm.
-        least, most = low * ("voxel" not in fact), np.inf if "directions" in fact else high
-        if odd := [value for value in values if not least / _LEEWAY <= value <= most * _LEEWAY]:
-            yield (
-                f"its {fact} is {odd[0]:.4g}, but {model.name} was trained on "
-                f"{low:.4g} to {high:.4g}" + ", from human brains" * ("extent" in fact)
-            )
-
-
-def _upright(scan: Scan, template: Scan, device: torch.device) -> tuple[np.ndarray, float]:
-    """Return the rigid motion (4, 4) that stands a head as the template stands, and its loss.
-
-    A small tilt is left, if the voxels then lie along the world axes and need no interpolation.
-    A thin slab is taken to stand as its header says.
-    """
-    goal = torch.from_numpy(np.array(anatomy.MIDDLE))
-    if min(np.ptp(scan.brain.nonzero(), 1) * scan.voxel_size) < _THINNEST:
-        centre = goal.new_tensor(brain_positions(scan).mean(0))
-        rotation, loss = goal.new_ones(3).diag(), -np.inf
-    else:
-        found = align(scan, template, "affine", 1.0, device, False)
-        matrix, loss = found.matrix.to(goal), min(x[-1] for x in found.losses.values())
-        centre, rotation = transform_points(matrix, goal), polar_rotation(matrix[:3, :3], steps=20)
-
-    # The scan's voxel axes, in the order and with the signs nearest to the rotation.
-    axes = polar_rotation(goal.new_tensor(scan.affine[:3, :3] / scan.voxel_size), steps=20)
-    candidates = axes * axes.det().sign() @ cube_group(dtype=goal.dtype, device="cpu")
-    axes = candidates[(candidates * rotation).sum((1, 2)).argmax()]
-    tilt = rotation.T @ axes
-    sines = (tilt - tilt.T)[[2, 0, 1], [1, 2, 0]] / 2  # its axis, times the sine of its angle
-    if all(sines.abs() <= goal.new_tensor(_TILTS)):
-        rotation = axes
-    return rigid_motion(rotation.T, goal - centre, centre).numpy(), loss
 
 
 def _probabilities(network: SegmentationNetwork, scan: Scan, blur: float) -> Tensor:
@@ -190,7 +145,8 @@ def segment(
     network = models.load(model) if isinstance(model, str | os.PathLike) else model
     if not isinstance(network, SegmentationNetwork):
         raise InputError(
-            f"{type(network).__name__} is not a network that segments scans; see `models.load`"
+            f"{type(network).__name__} is not a network that segments scans; for one that was "
+            "trained on a study's table, use predict"
         )
     network = deepcopy(network).to(device).eval()
     given = with_sound_table(scan) if isinstance(scan, Scan) else load(scan)
@@ -207,14 +163,14 @@ def segment(
     scan = replace(given, data=apply_orientation(given.data, order), affine=affine, mask=mask)
     # A network of structures finds the brain within any mask.
     scan = masked(scan)[0] if isinstance(network, StructureNetwork) else with_brain(scan)
-    check([*lack_of_brain(scan), *_unfamiliar(network, scan)])
+    check([*lack_of_brain(scan), *unfamiliar(network, describe(network, scan), _LEEWAY)])
     if isinstance(network, StructureNetwork):
         if given.mask is None:  # an estimate may cut into the brain, so look a little beyond it
             near = smooth(torch.tensor(scan.brain), Grid.of(scan), 4.0) > 0.1
             scan = replace(scan, mask=near.numpy() | scan.brain)
         simple = simplified(scan, network.shells(scan)[0])
-        motion, loss = _upright(simple, network.template_scan(), device)
-        check([] if loss < _HUMAN else ["it is unlike any human brain"])
+        motion, fit = upright(simple, network.template_scan(), device)
+        check(["it is unlike any human brain"] * (fit is None and not is_slab(simple)))
         classes: tuple[str, ...] = anatomy.TISSUES
         found = _structures(_probabilities(network, simple.moved(motion), blur=0.65), scan)
     else:

@@ -21,7 +21,8 @@ from dwigeom.models.storage import (
 )
 
 CHECKPOINT_FILE, LOG_FILE = "checkpoint.safetensors", "log.csv"
-EVALUATION_FILE = "evaluation.csv"
+EVALUATION_FILE, VALIDATION_FILE = "evaluation.csv", "validation.csv"
+PAGE_FILE, SPLITS_FILE = "report.html", "splits.csv"
 _PROGRESS = "log", "step", "seconds", "losses", "probe"
 
 

@@ -17,7 +17,8 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from dwigeom.io import InputError
-from dwigeom.training.checkpoints import State
+from dwigeom.pages import save_page
+from dwigeom.training.checkpoints import PAGE_FILE, State
 from dwigeom.training.examples import Examples, Shuffled, Split
 from dwigeom.training.muon import Muon
 from dwigeom.training.prefetch import prefetched
@@ -77,16 +78,20 @@ def accelerate() -> Any:
     )
 
 
-def make_optimiser(model: nn.Module, training: Training) -> torch.optim.Optimizer:
-    """Give each parameter its `share` of the learning rate."""
+def make_optimiser(
+    model: nn.Module, training: Training, tuned: bool = False
+) -> torch.optim.Optimizer:
+    """Give each parameter its `share` of the learning rate, which is less in a `tuned` U-Net."""
 
-    def share(parameter: Tensor) -> float:
+    def share(named: tuple[str, Tensor]) -> float:
+        name, parameter = named
         # A wide layer's inputs are alike, so the steps of its weights add up and can kill its ReLU.
-        return (10 / max(10, math.prod(parameter.shape[1:]))) ** training.fan_in_power
+        by_width = (10 / max(10, math.prod(parameter.shape[1:]))) ** training.fan_in_power
+        return by_width * (training.tuned_share if tuned and "unet." in name else 1)
 
     # A GPU updates a whole group at once. A checkpoint knows the parameters by their order.
-    alike = groupby(model.parameters(), share)
-    groups = [{"params": list(parameters), "share": value} for value, parameters in alike]
+    alike = groupby(model.named_parameters(), share)
+    groups = [{"params": [x for _, x in named], "share": value} for value, named in alike]
     if training.optimiser == "nesterov":
         return torch.optim.SGD(groups, training.learning_rate, momentum=0.9, nesterov=True)
     if training.optimiser == "muon":
@@ -102,7 +107,8 @@ class Trainer(State):
     ) -> None:
         self.task, self.accelerator = task, accelerator
         self.training, self.like = task.recipe.training, task.model.like
-        super().__init__(folder, identity, task.model, make_optimiser(task.model, self.training))
+        optimiser = make_optimiser(task.model, self.training, tuned=bool(identity.get("start")))
+        super().__init__(folder, identity, task.model, optimiser)
         self.examples, self.held_out = self._examples("train"), self._examples("validation")
         self.every, self.last = self.training.steps(len(self.examples))
         self.ranges = self.examples.ranges
@@ -255,6 +261,12 @@ class Trainer(State):
         self.seconds = time.perf_counter() - self.start
         if self.accelerator.is_main_process:
             self.save()
+            self.write_page()
+
+    def write_page(self, rows: Any = (), note: str = "", **more: Any) -> None:
+        """Write the learning curves, and once the run is over its validation subjects' `rows`."""
+        facts = {"identity": self.identity, "log": self.log, "steps": self.last, "note": note}
+        save_page(self.folder / PAGE_FILE, "run", name=self.model.name, rows=rows, **facts, **more)
 
     def _require_finite(self, value: float, what: str) -> None:
         if not math.isfinite(value):

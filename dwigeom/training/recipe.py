@@ -43,6 +43,9 @@ class Data:
     scans: Count | None = None
     turned: bool = False
     directions: Directions | None = None
+    b0_threshold: NonNegative | None = None
+    trust_volumes: bool | None = None
+    trust_gradients: bool | None = None
 
     def __post_init__(self) -> None:
         each = 2 if (self.source, self.scanner) == ("people", "random") else 1
@@ -76,6 +79,8 @@ class Training:
     examples: Count | None = None
     seed: Natural = 0
     mixed: bool = False
+    jitter: Annotated[float, Interval(ge=0, le=0.2)] = 0.0
+    tuned_share: Positive = 0.2
     label_weight: NonNegative = 0.0
     jacobian_weight: NonNegative = 0.0
 

@@ -9,12 +9,15 @@ import numpy as np
 
 from dwigeom.datasets import Cohort, Subject, folder_cohort
 from dwigeom.datasets.simulation import cohorts, people
+from dwigeom.datasets.studies import table_cohort
 from dwigeom.io import InputError
 from dwigeom.io.atomic import PathLike
+from dwigeom.io.studies import is_study
 from dwigeom.signal.mask import masked
 from dwigeom.training.recipe import Data
 
 Source = Cohort | PathLike | None  # what takes the place of a recipe's source
+READING = "b0_threshold", "trust_volumes", "trust_gradients"  # the settings that `load` takes
 
 
 def open_source(
@@ -39,8 +42,7 @@ def open_source(
         return cohorts.drawn_cohort(sizes, seed, None if random else protocol, lesions)
 
     if isinstance(data, Cohort):
-        if not ((cohort := data).train and cohort.validation):
-            raise InputError("the cohort needs subjects to train on and to validate on")
+        cohort = data
     elif data is None and settings.source != "folder":
         cohort = simulated()
         if settings.deformed:
@@ -49,12 +51,19 @@ def open_source(
         cohort = cohorts.deformed_cohort(cohorts.Sample(), sizes, seed)
     else:
         variable = "DWIGEOM_LESIONS" if lesions else "DWIGEOM_HCP"
-        if not (folder := data or os.getenv(variable)) or Path(folder).is_file():
+        options = ((key, getattr(settings, key)) for key in READING)
+        reading = {key: value for key, value in options if value is not None}
+        reference = model.task == "registration"
+        if is_study(path := data or os.getenv(variable)):
+            cohort = table_cohort(Path(str(path)), sizes, reference, lesions, reading)
+        elif not path or Path(path).is_file():
             raise InputError(
-                f"this recipe needs a folder of scans: pass --data or set {variable}. "
+                f"this recipe needs a table or a folder of scans: pass --data or set {variable}. "
                 "To learn from one scan, give it as --data with its --labels"
             )
-        cohort = folder_cohort(folder, train=train, validation=validation, test=test, shrink=True)
+        else:
+            counts = {"train": train, "validation": validation, "test": test}
+            cohort = folder_cohort(path, shrink=True, reference=reference, **counts, **reading)
     return replace(cohort, _transform=_lesions_as_tissue) if lesions else cohort
 
 

@@ -12,14 +12,18 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from dwigeom.datasets import Cohort, Subject
+from dwigeom.datasets.studies import TABLE, OnDisk, check_rows
 from dwigeom.datasets.subject import moved
 from dwigeom.geometry import cube_group, rigid_motion
 from dwigeom.io import InputError
+from dwigeom.io.images import open_image
+from dwigeom.io.reading import image_files, read_table
 from dwigeom.training.examples import Split
 from dwigeom.training.recipe import Recipe
 from dwigeom.training.sources import Source, open_source
 
 Row = dict[str, Any]
+_LARGE = 2**28  # bytes
 
 
 @dataclass(eq=False)
@@ -34,12 +38,14 @@ class Task(ABC):
         recipe: the settings.
         cohort: the subjects.
         progress: whether to show progress bars.
+        start: what the weights will record of the trained network that they started from.
     """
 
     model: Any
     recipe: Recipe
     cohort: Cohort
     progress: bool = False
+    start: Row | None = None
 
     @classmethod
     def open(cls, model: Any, recipe: Recipe, data: Source) -> Self:
@@ -48,12 +54,41 @@ class Task(ABC):
         Args:
             model: the network.
             recipe: the settings.
-            data: a cohort or a folder to use in place of the recipe's source, or None.
+            data: a cohort, a table or a folder to use in place of the recipe's source, or None.
 
         Returns:
             The task.
         """
         return cls(model, recipe, open_source(recipe.data, model, data))
+
+    def checked(self) -> Self:
+        """Read the rows of a table before training, and refuse with the faults of all of them.
+
+        Returns:
+            The task that is to be trained; by default the same.
+        """
+
+        def look(record: OnDisk) -> None:
+            if record.name not in used:
+                return
+            image_files(record.files.labels, record.files.lesions, *record.files.bundles.values())
+            # A larger scan takes too long to read twice, and is refused when it is prepared.
+            if (image := open_image(record.files.dwi)).stored_bytes < _LARGE:
+                self.check(self.cohort[record.name])
+            else:
+                read_table(image, **record.reading)
+
+        if (cohort := self.cohort).source == TABLE:
+            used = {cohort.reference, *cohort.train, *cohort.validation, *cohort.test}
+            check_rows(cohort.records.values(), look)
+        return self
+
+    def check(self, subject: Subject) -> None:  # noqa: B027
+        """Raise `InputError` if a row of a table lacks what the task needs.
+
+        Args:
+            subject: as it was read.
+        """
 
     def resolve_recipe(self, begun: Recipe | None) -> Recipe:
         """Fit the recipe to the cohort before training, and warn of any setting that cannot hold.
@@ -111,6 +146,17 @@ class Task(ABC):
             Each figure by its name.
         """
         raise NotImplementedError(f"{type(self).__name__} must define `scores` to be evaluated")
+
+    def pictures(self, subject: Subject) -> dict[str, Tensor]:
+        """Draw a validation subject for the run's page.
+
+        Args:
+            subject: the one with the best score, or the worst.
+
+        Returns:
+            Axial slices (rows, columns, 3) from 0 to 1, by caption. By default there are none.
+        """
+        return {}
 
     def table(
         self, names: Iterable[str], baselines: bool, peers: bool, **options: Any

@@ -1,7 +1,7 @@
 """The reports of a registration, of a segmentation and of a template.
 
 Each is one HTML file that needs no network and runs no script. Their words and layout are in
-`templates/`. Pictures go straight from tensors to PNG, since importing matplotlib takes longer.
+`pages/templates/`. Pictures go straight from tensors to PNG, as importing matplotlib is slow.
 """
 
 from collections.abc import Callable
@@ -9,20 +9,18 @@ from statistics import median
 from typing import Any
 
 import numpy as np
-import PIL.Image
 import torch
 from torch import Tensor
 
-from dwigeom import __version__
 from dwigeom.anatomy import CSF, GREY, TISSUES
 from dwigeom.geometry import Grid, polar_rotation, sample
 from dwigeom.io import Image, Scan
-from dwigeom.io.atomic import PathLike, atomic
+from dwigeom.io.atomic import PathLike
+from dwigeom.pages import save_page
 from dwigeom.pairwise.features import brain_points
 from dwigeom.pairwise.schedule import precedence
 from dwigeom.signal import colour_fa, fit_tensors, fractional_anisotropy, mean_diffusivity
 from dwigeom.tasks import Registration, Segmentation
-from dwigeom.viz.page import data_url, render
 from dwigeom.viz.style import AXIS_ENDS, PLANES, label_colours, plane_points
 
 _PIXELS, _MOSAIC = 160, 8  # along the brain's longest side; slices in a mosaic
@@ -44,11 +42,6 @@ def save_report(result: Registration | Segmentation, path: PathLike) -> None:
         _save_segmentation(result, path)
     else:
         _save_registration(result, path)
-
-
-def _png(picture: Tensor) -> str:
-    pixels = (255 * picture.nan_to_num().clamp(0, 1)).byte().flip(0).numpy()
-    return data_url(PIL.Image.fromarray(pixels), "png", compress_level=1)
 
 
 def _save_page(
@@ -81,19 +74,16 @@ def _save_page(
     # A little above and beside the centre lie the large tracts, and no midline fissure.
     aside = brain.mean(0) + size * [0.04, 0, 0.05]
     bottom, top = np.quantile(brain, [0.03, 0.97], 0)
-    page = render(
+    save_page(
+        path,
         template,
         scan=scan,
         planes={plane: pictures(cut(plane, aside)) for plane in PLANES},
         mosaic=[mosaic(cut("axial", at)) for at in np.linspace(bottom, top, _MOSAIC)],
-        png=_png,
         PLANES=PLANES,
         AXIS_ENDS=AXIS_ENDS,
-        version=__version__,
         **content,
     )
-    with atomic(path) as scratch:
-        scratch.write_text(page, "utf-8", errors="backslashreplace")
 
 
 def _grey(values: Tensor) -> Tensor:

@@ -172,7 +172,7 @@ def test_shipped_weights_are_small_and_made_by_their_recipes():
         assert facts["data"].startswith(simulated)
 
 
-@pytest.mark.parametrize("name", models.names())
+@pytest.mark.parametrize("name", [x for x in models.names() if x not in models.names("study")])
 def test_a_full_network_is_still_ours_once_moved_saved_and_loaded(name, tmp_path):
     recipe = load_recipe(f"{name}-full")
     small = {"channels": [4, 4]} if "channels" in recipe.model else {}

@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import threading
+from collections import defaultdict
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -23,7 +24,8 @@ def trainer_of(recipe, model, example, folder=Path()):
     task = SimpleNamespace(model=model, recipe=recipe, progress=False)
     task.examples, task.loss = lambda _: [example] * 10, lambda *x: model.loss(*x)
     accelerator = Accelerator(cpu=True, device_placement=False)
-    return loop.Trainer(task, accelerator, folder, {"module": None})
+    identity = {"module": None, "start": None, "data": "", "subjects": defaultdict(list)}
+    return loop.Trainer(task, accelerator, folder, identity)
 
 
 @pytest.mark.parametrize(

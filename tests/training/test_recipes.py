@@ -11,7 +11,7 @@ from dwigeom.training.recipe import Training
 TEXT = recipe_text("voxelmorph-quick")
 
 
-@pytest.mark.parametrize("name", models.names())
+@pytest.mark.parametrize("name", [x for x in models.names() if x not in models.names("study")])
 def test_the_profile_chooses_the_recipe(name, monkeypatch):
     monkeypatch.delenv("DWIGEOM_PROFILE", raising=False)
     assert load_recipe(name) == load_recipe(f"{name}-quick")

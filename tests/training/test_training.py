@@ -86,7 +86,7 @@ def test_frozen_norms_keep_their_statistics_while_the_weights_go_on(home):
     assert not torch.equal(free[variance], first[variance])
 
 
-@pytest.mark.parametrize("name", models.names())
+@pytest.mark.parametrize("name", [x for x in models.names() if x not in models.names("study")])
 def test_every_quick_recipe_gets_an_optimiser_with_rates_by_fan_in(name):
     recipe = load_recipe(f"{name}-quick")
     adam = replace(recipe.training, optimiser="adam")  # Muon's own rates are tested with it
@@ -243,6 +243,7 @@ def test_preparing_in_two_processes_leaves_training_nothing_to_fit(
     assert main(["train", str(home / "recipe.toml"), "--prepare", "--jobs", "2"]) == 0
     assert "4 subjects take about" in capsys.readouterr().err
     monkeypatch.setattr(VoxelMorph, "features", None)
+    monkeypatch.setattr("dwigeom.tasks.training._conclude", lambda _: None)  # it scores raw scans
     found = train(changed(home, max_steps=2), tmp_path / "run").log
     for key in ("train_loss", "validation_loss"):
         assert found[1][key] == pytest.approx(run.log[1][key], rel=0.01)

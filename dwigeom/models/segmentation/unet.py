@@ -12,7 +12,7 @@ from torch.nn.functional import logsigmoid, normalize, pad
 from dwigeom.anatomy import KIND_OF, KINDS, MIDDLE, MIRRORED, NAMES, SIDE_OF, shares_of
 from dwigeom.geometry import Grid, convert_harmonics
 from dwigeom.geometry.harmonics import fit_matrix
-from dwigeom.io import InputError, Scan
+from dwigeom.io import InputError, Scan, Shell
 from dwigeom.models.base import Levels, Network, VoxelSize, Widths, require
 from dwigeom.models.grids import brain_positions, grid_about
 from dwigeom.models.segmentation.base import SegmentationNetwork
@@ -46,6 +46,32 @@ def _label_loss(kinds: Tensor, right: Tensor, labels: Tensor) -> Tensor:
     dice = 2 * (found * shares).sum(0) / (found.square().sum(0) + sizes + 1)
     weights = sizes / (sizes + 20)  # a sliver at the window's edge says little
     return entropy + 2 * (weights * (1 - dice)).sum() / weights.sum()
+
+
+def tissue_features(scan: Scan, shell: Shell, like: Tensor) -> Tensor:
+    """Return six scalars, the position and order 2, (X, Y, Z, 14), for a scan along the world axes.
+
+    Each is measured against the tissue nearby, which removes the scanner's gain and its bias.
+    """
+    grid, b0 = Grid.of(scan), like.new_tensor(scan.b0).relu()
+    fit = fit_matrix(like.new_tensor(scan.bvecs[shell.volumes]), 2)
+    coefficients = like.new_tensor(scan.data[..., shell.volumes]) @ fit.T / (4 * np.pi) ** 0.5
+    mean = coefficients[..., 0].relu()
+
+    b0_level, mean_level = tissue_levels(b0, mean, grid)
+    decay = (b0_level / mean_level).clamp(1.3, 50).log()  # b times the tissue's diffusivity
+    b0, mean = b0 / b0_level, mean / mean_level
+    # The constants bring each channel to about unit size, and keep noise and fluid in bounds.
+    order_2 = 6 * coefficients[..., 1:] / (mean_level * decay.sqrt())[..., None]
+    order_2 = order_2 * (1 + order_2.square().sum(-1, keepdim=True) / 9).rsqrt()
+    position = (grid.points_like(like) - like.new_tensor(MIDDLE)) / 50
+    brightness = 2 * ((b0 + 0.3) / 1.3).log()
+    weighted = 2.5 * (mean.clamp_max(2) - 0.8)
+    diffusivity = 2 * ((b0 + 0.1) / (mean + 0.1)).log() / decay.sqrt()
+    anisotropy = 2 * order_2.norm(dim=-1) - 1
+    distance = position.norm(dim=-1) - 1
+    scalars = [brightness, weighted, diffusivity, anisotropy, decay - 1, distance]
+    return torch.cat([torch.stack(scalars, -1), position, order_2], -1)
 
 
 class StructureNetwork(SegmentationNetwork):
@@ -97,33 +123,10 @@ class StructureNetwork(SegmentationNetwork):
         return super().resampled(replace(scan, mask=np.ones(scan.data.shape[:3], bool)), grid)
 
     def features(self, scan: Scan) -> Samples:
-        """Return six scalars, the position and order 2, for a scan along the world axes.
-
-        Each is measured against the tissue nearby, which removes the scanner's gain and its bias.
-        """
-        like, (shell,) = self.like, self.shells(scan)
-        grid, b0 = Grid.of(scan), like.new_tensor(scan.b0).relu()
-        fit = fit_matrix(like.new_tensor(scan.bvecs[shell.volumes]), 2)
-        coefficients = like.new_tensor(scan.data[..., shell.volumes]) @ fit.T / (4 * np.pi) ** 0.5
-        mean = coefficients[..., 0].relu()
-
-        b0_level, mean_level = tissue_levels(b0, mean, grid)
-        decay = (b0_level / mean_level).clamp(1.3, 50).log()  # b times the tissue's diffusivity
-        b0, mean = b0 / b0_level, mean / mean_level
-        # The constants bring each channel to about unit size, and keep noise and fluid in bounds.
-        order_2 = 6 * coefficients[..., 1:] / (mean_level * decay.sqrt())[..., None]
-        order_2 = order_2 * (1 + order_2.square().sum(-1, keepdim=True) / 9).rsqrt()
-        position = (grid.points_like(like) - like.new_tensor(MIDDLE)) / 50
-        brightness = 2 * ((b0 + 0.3) / 1.3).log()
-        weighted = 2.5 * (mean.clamp_max(2) - 0.8)
-        diffusivity = 2 * ((b0 + 0.1) / (mean + 0.1)).log() / decay.sqrt()
-        anisotropy = 2 * order_2.norm(dim=-1) - 1
-        distance = position.norm(dim=-1) - 1
-        scalars = [brightness, weighted, diffusivity, anisotropy, decay - 1, distance]
-
-        values = torch.cat([torch.stack(scalars, -1), position, order_2], -1).flatten(0, 2)
-        identity = like.new_ones(values.shape[1]).diag()[..., None]
-        return samples_in(np.ones(grid.shape, bool), values, identity)
+        """Return the `tissue_features` of all the voxels of a scan that is `resampled`."""
+        values = tissue_features(scan, self.shells(scan)[0], self.like).flatten(0, 2)
+        identity = values.new_ones(values.shape[1]).diag()[..., None]
+        return samples_in(np.ones(scan.data.shape[:3], bool), values, identity)
 
     @abstractmethod
     def _answers(self, samples: Tensor) -> tuple[Tensor, Tensor]:

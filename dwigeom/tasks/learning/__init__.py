@@ -8,11 +8,14 @@ import torch
 
 from dwigeom.datasets import Cohort
 from dwigeom.datasets.real import partly_labelled_cohort
+from dwigeom.datasets.studies import TABLE, check_rows
 from dwigeom.io import InputError, Scan
 from dwigeom.io.atomic import PathLike
-from dwigeom.models import Network
+from dwigeom.models import Network, load
 from dwigeom.models.base import is_ours
 from dwigeom.tasks.learning.registration import RegistrationTask
+from dwigeom.tasks.learning.starting import inherit, options_from, origin
+from dwigeom.tasks.learning.study import StudyTask
 from dwigeom.tasks.learning.voxelwise import FibreRegression, SegmentationTask, StructuresTask
 from dwigeom.training.profiles import load_recipe
 from dwigeom.training.recipe import Recipe
@@ -25,6 +28,7 @@ _TASKS = {
     "segmentation": SegmentationTask,
     "structures": StructuresTask,
     "fibres": FibreRegression,
+    "study": StudyTask,
 }
 
 
@@ -44,7 +48,8 @@ def _from_one_scan(recipe: Recipe, scan: Scan | Source, labels: Labels) -> tuple
         raise InputError("to learn from one scan, give both the scan (--data) and its --labels")
     if recipe.model and "classes" not in recipe.model:
         raise InputError(
-            f"{recipe.model['name']} learns nothing from the labels of one scan; use my-scan"
+            f"{recipe.model['name']} learns nothing from the labels of one scan; use my-scan, or "
+            "give my-classes a table of one row"
         )
     cohort = partly_labelled_cohort(scan, labels)
     if (highest := np.array(cohort["all"].tissue).max()) > len(recipe.model.get("classes", ())):
@@ -59,6 +64,8 @@ def open_task(
     data: Scan | Source = None,
     labels: Labels = None,
     model: torch.nn.Module | None = None,
+    start: Network | PathLike | None = None,
+    progress: bool = False,
 ) -> Task:
     """Gather all that `train` would use, for a loop of your own.
 
@@ -67,11 +74,16 @@ def open_task(
         data: as for `train`.
         labels: likewise.
         model: likewise.
+        start: likewise.
+        progress: likewise.
 
     Returns:
         The task, with its cohort and its untrained network on the CPU.
     """
     recipe = load_recipe(recipe)
+    source = start if start is None or isinstance(start, Network) else load(start)
+    if source is not None and model is not None:
+        raise InputError("give either a model of your own or weights to start from, not both")
     if labels is not None or isinstance(data, Scan):
         recipe, data = _from_one_scan(recipe, data, labels)
     if isinstance(model, Network):
@@ -79,8 +91,23 @@ def open_task(
             recipe, model={"name": model.name, **model.options} if is_ours(model) else {}
         )
     with torch.random.fork_rng([]):
+        if source:
+            recipe = load_recipe(replace(recipe, model=options_from(source, recipe)))
         torch.manual_seed(recipe.training.seed)
-        return task_of(recipe.build(model), recipe, data)
+        task = task_of(recipe.build(model), recipe, data)
+        first, *others = records = task.cohort.records.values()
+        if task.model.task == "segmentation" and task.cohort.source == TABLE and not others:
+            check_rows(records)
+            target = (subject := first.load()).target
+            labels = target and target.path
+            return open_task(recipe, data=subject.scan, labels=labels, model=model, start=source)
+        task.progress, task.start = progress, origin(source or model)
+        task = task.checked()
+    if not (task.cohort.train and task.cohort.validation):
+        raise InputError("the cohort needs subjects to train on and to validate on")
+    if source:
+        inherit(task.model, source)
+    return task
 
 
 def open_cohort(recipe: Recipe, data: PathLike | None = None) -> Cohort:
@@ -94,7 +121,7 @@ def open_cohort(recipe: Recipe, data: PathLike | None = None) -> Cohort:
 
     Args:
         recipe: from `load_recipe`.
-        data: an HCP or BIDS folder to use in place of its source.
+        data: a table, or an HCP or BIDS folder, to use in place of its source.
 
     Returns:
         The cohort that `train` and `evaluate` use.

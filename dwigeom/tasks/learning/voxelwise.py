@@ -20,6 +20,7 @@ from dwigeom.models.segmentation.unet import TEMPLATE_GRID
 from dwigeom.models.voxelwise import describe
 from dwigeom.signal.downsampling import six_directions
 from dwigeom.signal.mask import masked
+from dwigeom.tasks.familiarity import Ranges, widen
 from dwigeom.tasks.scores import mean_angle, score_segmentation
 from dwigeom.tasks.segmentation import segment
 from dwigeom.training.examples import Examples, Split
@@ -58,7 +59,7 @@ class VoxelwiseTask(Task):
             raise InputError("choose_by, label_weight and jacobian_weight are for registration")
         return self.recipe
 
-    def _training_subjects(self, ranges: dict[str, list[float]]) -> Iterator[Subject]:
+    def _training_subjects(self, ranges: Ranges) -> Iterator[Subject]:
         """The subjects take turns. `ranges` grows to hold the facts of each one's scan."""
         data, names = self.recipe.data, self.cohort.train
         for n in tqdm(range(self.training_scans), "preparing", disable=not self.progress):
@@ -69,13 +70,11 @@ class VoxelwiseTask(Task):
             else:
                 subject = self.cohort[names[n]]
             subject = replace(subject, scan=masked(subject.scan)[0])
-            for fact, values in describe(self.model, subject.scan).items():
-                values += ranges.get(fact, [])
-                ranges[fact] = [min(values), max(values)]
+            widen(ranges, describe(self.model, subject.scan))
             yield subject
 
     def examples(self, split: Split) -> Examples:
-        ranges: dict[str, list[float]] = {}
+        ranges = Ranges()
         held_out = map(self.cohort.__getitem__, self.cohort.validation)
         subjects = self._training_subjects(ranges) if split == "train" else held_out
         scans = (self.with_target(self.model, subject) for subject in subjects)
@@ -86,12 +85,18 @@ class VoxelwiseTask(Task):
 
 def _tissue_of(subject: Subject) -> np.ndarray:
     if subject.tissue is None:
-        raise InputError(f"{subject.scan.name}: has no tissue labels")
+        raise InputError(
+            f"{subject.scan.name}: has no tissue labels in FreeSurfer's numbering; "
+            "for labels of your own, use my-classes"
+        )
     return subject.tissue
 
 
 class SegmentationTask(VoxelwiseTask):
     """A class for each voxel."""
+
+    def check(self, subject: Subject) -> None:
+        _tissue_of(subject)
 
     @staticmethod
     def target(model: Any, subject: Subject, grid: Grid) -> Tensor:
@@ -133,7 +138,7 @@ class StructuresTask(SegmentationTask):
         if not (indices := [x.index for x in records if isinstance(x, cohorts.Person)]):
             raise InputError(
                 f'{self.model.name} learns from label maps, so data.source must be "people"; '
-                "to learn from scans of your own, use my-scan or se3-small"
+                f"to learn from scans of your own, use my-classes --from {self.model.name}"
             )
         if split == "train":
             bvals, bvecs = six_directions(1000)

@@ -10,9 +10,9 @@ from matplotlib import pyplot as plt
 
 from dwigeom import datasets
 from dwigeom.io import InputWarning
+from dwigeom.pages import render
 from dwigeom.training.profiles import profile
 from dwigeom.viz.book.recordings import needs
-from dwigeom.viz.page import render
 from dwigeom.viz.style import COLOURS, INK
 
 _INKED = (

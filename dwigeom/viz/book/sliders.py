@@ -8,8 +8,8 @@ from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 from PIL import Image
 
+from dwigeom.pages import data_url
 from dwigeom.viz.book.notebook import is_rehearsal, show
-from dwigeom.viz.page import data_url
 
 _DPI = 130
 
