@@ -10,7 +10,7 @@ BENCHMARKS := \
 	$(addprefix speed.,real_pairs template scaling hcp_size manifold_convolution estimates \
 		steerable_cost tensor_field_cost) \
 	$(addprefix experiments.,known_warps own_files segmentation people unets rotated_functions \
-		lesions symmetry capacity)
+		lesions symmetry capacity own_cohort)
 
 # The chapters read the runs of `make reproduce`, and keep their own unless they are quick to redo.
 ifneq ($(DWIGEOM_RUNS)$(wildcard runs)$(filter-out quick,$(DWIGEOM_PROFILE)),)
