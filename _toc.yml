@@ -41,6 +41,7 @@ parts:
       - file: book/practice/tables
       - file: book/practice/own-data
       - file: book/practice/small-study
+      - file: book/practice/own-cohort
       - file: book/practice/teaching
   - caption: Reference
     chapters:
@@ -50,6 +51,7 @@ parts:
       - file: book/reference/api
       - file: book/reference/formats
       - file: book/reference/training
+      - file: book/reference/studies
       - file: book/reference/benchmarks
       - file: book/reference/thesis
       - file: book/reference/papers

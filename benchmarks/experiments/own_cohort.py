@@ -1,4 +1,4 @@
-"""The four recipes for a study's table, unedited, on the twenty people. It takes 40 minutes.
+"""The four recipes for a study's table, unedited, on the twenty people. It takes 35 minutes.
 
 Each run is timed as a whole process. It is scored on the test people as they stand, and scanned
 again with the head at a random angle. A classical fit has the smoothing and the order that suit
@@ -11,6 +11,7 @@ from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from statistics import mean
+from typing import Any
 
 import numpy as np
 import torch
@@ -123,7 +124,8 @@ def train(home: Path, study: str, method: str) -> list[Row]:
 
 def classical(home: Path, study: str) -> list[Row]:
     """Score a tensor's fit, or deconvolution, of the network's input, by its scores."""
-    (_, name, target), kind = STUDIES[study], models.load(home / f"{study}-equivariant").kind
+    _, name, target = STUDIES[study]
+    kind: Any = models.load(home / f"{study}-equivariant").kind
 
     def scores(folder: Path, sigma: float, order: int) -> Row:
         scan = dwigeom.load(folder / f"{name}.nii.gz", mask=folder / "mask.nii.gz")

@@ -58,13 +58,16 @@ def run(
     elif reading["mask"] or names_table(reading):
         raise InputError("a mask or a table belongs to one scan; give it with --data and --labels")
     from dwigeom import tasks
+    from dwigeom.datasets.studies import SPLITS
     from dwigeom.models.storage import WEIGHTS_FILE
     from dwigeom.training.checkpoints import PAGE_FILE
     from dwigeom.training.sources import READING
 
     settings = tasks.load_recipe(recipe)
     if epochs is not None:
-        settings = settings.changed(training={"epochs": epochs, "max_steps": None})
+        if recipe.endswith(".safetensors"):  # whose run may have been cut short
+            settings = settings.changed(training={"max_steps": None})
+        settings = settings.changed(training={"epochs": epochs})
     settings = settings.capped(max_steps)
     if not labels:
         defaults = (key for key in READING if reading[key] is False or reading[key] == B0_THRESHOLD)
@@ -80,8 +83,9 @@ def run(
         result = tasks.train(settings, output, data=data, labels=labels, force=force, **options)
         if os.environ.get("RANK", "0") == "0":
             facts = result.model.provenance
+            counts = (f"{len(facts['subjects'][key])} {key}" for key in SPLITS)
             print(
-                f"data: {facts['data']}\n"
+                f"data: {facts['data']}\nsubjects: {', '.join(counts)}\n"
                 f"best validation loss: {facts['validation_loss']:.4g}, at step {facts['step']}\n"
                 f"weights: {result.folder / WEIGHTS_FILE}\nreport: {result.folder / PAGE_FILE}"
             )

@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
+from unicodedata import normalize
 
 from dwigeom.anatomy import is_freesurfer, tissue_from_freesurfer
 from dwigeom.datasets.cohort import Cohort, Record, Sizes, digest, shrunk, split
@@ -20,11 +21,12 @@ from dwigeom.io.ownership import checksum
 from dwigeom.io.reading import is_plain, load_directions, load_labels, scan_inputs
 from dwigeom.io.settings import naming
 from dwigeom.io.sidecars import candidate_tables
-from dwigeom.io.studies import COLUMNS, read_study
+from dwigeom.io.studies import COLUMNS
 from dwigeom.signal.mask import with_brain
 
 TABLE = "scans from a table"  # weights carry this text and get passed on, so it holds no path
 SPLITS = "train", "validation", "test"
+_SPARE = 5  # of so many families that are marked for training, some can be spared for validation
 
 
 @dataclass(frozen=True)
@@ -144,26 +146,30 @@ def folder_cohort(
     return replace(cohort, files=hashed.hexdigest()[:16])
 
 
-def study_rows(folder: PathLike) -> list[dict[str, str]]:
+def study_rows(
+    folder: PathLike, target: Literal["labels", "bundles"] | None = "labels"
+) -> list[dict[str, Any]]:
     """Make the table of an HCP or BIDS folder, to add groups, splits or other targets to.
 
     Args:
         folder: where the subjects lie.
+        target: FreeSurfer's "labels", TractSeg's folder of "bundles", or None.
 
     Returns:
-        For each, its `subject`, and the absolute paths of its `dwi`, its `mask`, and FreeSurfer's
-        labels as its `target`. One that is not there is empty.
+        For each, its `subject`, and the absolute paths of its `dwi`, `mask` and `target`. One that
+        is not there is None.
     """
-    return [
-        {"subject": name}
-        | {k: str(x or "") for k, x in zip(("dwi", "mask", "target"), files, strict=False)}
-        for name, files in find_subjects(Path(folder).expanduser().absolute()).items()
-    ]
+    rows = []
+    for name, files in find_subjects(Path(folder).expanduser().absolute()).items():
+        bundles = next((path.parent for path in files.bundles.values()), None)
+        found = {"labels": files.labels, "bundles": bundles, None: None}[target]
+        rows.append({"subject": name, "dwi": files.dwi, "mask": files.mask, "target": found})
+    return rows
 
 
 def tie(name: str, kind: str = "subject") -> str:
-    """Hash a person or a group. "sub-01", "SUB-01_retest" and a spreadsheet's 1 are all one."""
-    return digest(kind, re.sub("^(sub-)?0*", "", person_of(name).lower()))
+    """Hash a person or a group. "sub-01", "SUB-01_retest" and a spreadsheet's 1.0 are all one."""
+    return digest(kind, re.sub(r"^(sub-)?0*|\.0+$", "", person_of(normalize("NFKC", name)).lower()))
 
 
 def _record(name: str, number: int, row: dict[str, Any], lesions: bool, reading: dict) -> OnDisk:
@@ -194,9 +200,13 @@ def _record(name: str, number: int, row: dict[str, Any], lesions: bool, reading:
 
 def _families(records: dict[str, OnDisk]) -> list[list[str]]:
     """Gather the rows that a scan, a person or a group ties together, also through other rows."""
-    kin: dict[str, set[str]] = {}
+    kin, above = dict[str, set[str]](), ""
+    are_named = any("subject" in record.row for record in records.values())
     for name, record in records.items():
-        merged = {name, *record.ties}.union(*(kin.get(tie, ()) for tie in record.ties))
+        # A person may be named only on the first of their rows.
+        goes_on = are_named and record.row.keys().isdisjoint({"subject", "split"})
+        ties = *record.ties, *[above] * goes_on
+        merged, above = {name, *record.ties}.union(*(kin.get(x, ()) for x in ties)), name
         kin |= dict.fromkeys(merged, merged)
     return list({id(kin[n]): sorted(kin[n] & records.keys()) for n in records}.values())
 
@@ -205,7 +215,7 @@ def _splits(records: dict[str, OnDisk], sizes: Sizes, reference: bool) -> dict[s
     """Return each row's split, or "reference". A family that is given two gets a fault."""
     given = {name: record.row.get("split", "") for name, record in records.items()}
     places, free = dict[str, str](), []
-    for family in _families(records):
+    for family in (families := _families(records)):
         marks = sorted({given[name].replace("reference", "train") for name in family} & {*SPLITS})
         if marks[1:]:
             others = ", ".join(records[name].label[:-2] for name in family[1:])
@@ -215,15 +225,14 @@ def _splits(records: dict[str, OnDisk], sizes: Sizes, reference: bool) -> dict[s
             )
         places |= dict.fromkeys(family, min(marks, default="train"))
         free += [family] * (not marks)
-    if len(free) < 3 and sum(map(len, free)) == len(records) > 5:
-        raise InputError(
-            f"its scans, subjects and groups tie its {len(records)} rows into {len(free)} sets, "
-            "too few to split; group is for relatives or sites, and not for diagnoses"
-        )
     if reference and (training := [name for name in records if places[name] == "train"]):
         fixed = max(training, key=lambda name: given[name] == "reference")
-        places[fixed], free = "reference", [family for family in free if fixed not in family]
-    count, kept = sum(map(len, free)), "train" not in given.values()
+        places[fixed] = "reference"
+    trainable = [x for x in families if {*map(places.get, x)} == {"train"}]
+    if not free and len(trainable) >= _SPARE and "validation" not in places.values():
+        free, sizes = trainable, (sizes[0], sizes[1], 0)
+    free = [family for family in free if family in trainable]
+    count, kept = sum(map(len, free)), len(free) == len(trainable)
     free.sort(key=lambda family: (3 * len(family) > count, digest(family)))  # a large one trains
     for place, size in zip(SPLITS[1:], sizes[1:], strict=True):
         wanted = max(round(count * size / sum(sizes)), 1) * (size and place not in given.values())
@@ -233,25 +242,26 @@ def _splits(records: dict[str, OnDisk], sizes: Sizes, reference: bool) -> dict[s
     return places
 
 
-def table_cohort(path: Path, sizes: Sizes, reference: bool, lesions: bool, reading: dict) -> Cohort:
-    """Split all the rows of a table. `check_rows` then tells of their faults.
+def table_cohort(
+    rows: dict[int, dict[str, Any]], sizes: Sizes, reference: bool, lesions: bool, reading: dict
+) -> Cohort:
+    """Split all the numbered `rows` of a table. `check_rows` then tells of their faults.
 
     A split that no row names takes its share by `sizes`, in an order that only the names decide.
     """
-    rows, names, records = read_study(path), {}, {}
-    scans = {number: row.get("dwi", Path()) for number, row in rows.items()}
-    are_alike = len({dwi.name for dwi in scans.values()}) < len(scans)
-    for number, dwi in scans.items():
-        if in_bids := re.match("sub-[^_.]+", dwi.name):
-            rows[number].setdefault("subject", in_bids[0])
-        name = rows[number].get("subject", dwi.parent.name if are_alike else dwi.name.split(".")[0])
+    paths = {number: row.get("dwi", Path()).parts for number, row in rows.items()}
+    common, names, records = set.intersection(*map(set, paths.values())), {}, {}
+    for number, parts in paths.items():
+        if in_bids := re.findall(r"/(sub-[^/_.]+)", "/".join(["", *parts[-4:]])):
+            rows[number].setdefault("subject", in_bids[-1])
+        own = "_".join([part for part in parts if part not in common] or parts[-1:])
+        name = rows[number].get("subject", re.sub(r"\.(nii|mif).*", "", own))
         names[number] = re.sub(r"[/\\]|^\.*$", "_", name)  # `evaluate` may make it a folder
     counts = Counter(names.values())
     for number, name in names.items():
         name += f" (row {number})" * (counts[name] > 1)
         records[name] = _record(name, number, rows[number], lesions, reading)
-    with naming(path):
-        places = _splits(records, sizes, reference)
+    places = _splits(records, sizes, reference)
     fixed, train, validation, test = (
         tuple(n for n in records if places[n] == x) for x in ("reference", *SPLITS)
     )

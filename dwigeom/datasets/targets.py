@@ -9,6 +9,7 @@ from dwigeom.datasets.layouts import images_in
 from dwigeom.datasets.real import held_out
 from dwigeom.datasets.subject import Subject
 from dwigeom.io import InputError
+from dwigeom.io.errors import warn
 from dwigeom.io.header import Header
 from dwigeom.io.images import open_image
 from dwigeom.io.kinds import HARMONIC_COUNTS
@@ -71,9 +72,6 @@ def read_target(subject: Subject, kind: str, unlabelled: int | None) -> Values:
     values = np.concatenate(columns, 1, dtype=float if kind == "classes" else np.float32)
     known = np.isfinite(values).all(1)
 
-    least = _INSIDE * (kind in ("classes", "masks") and not is_slab(subject.scan))
-    if marked and (values > 0).sum() <= least * marked:
-        raise InputError(f"{path}: lies outside the scan's brain; check its space, and the mask")
     if kind == "classes":
         if names[1:]:
             raise InputError(f"{path}: has {len(names)} volumes, but labels have one; see my-masks")
@@ -87,6 +85,13 @@ def read_target(subject: Subject, kind: str, unlabelled: int | None) -> Values:
                 f"{path}: has {len(names)} volumes, but an axis has 3, and harmonics 6, 15, 28, …"
             )
         known &= values.any(1) | (len(names) > 3)  # no axis is zero
+
+    share = (values > 0).sum() / marked if marked else 1
+    are_labels = kind in ("classes", "masks") and not is_slab(subject.scan)
+    if share <= _INSIDE * are_labels:
+        raise InputError(f"{path}: lies outside the scan's brain; check its space, and the mask")
+    if are_labels and share < 1 - _INSIDE:
+        warn(f"{path}: {1 - share:.0%} of it lies outside the brain's mask, and is not used")
     if held is not None:
         labels = np.zeros(brain.shape)
         labels[brain] = np.where(known, 1 + values[:, 0] * (kind == "classes"), 0)

@@ -14,11 +14,13 @@ FILES = "dwi", "target", "mask", "bvals", "bvecs", "grad"
 COLUMNS = *FILES, "subject", "group", "split"
 _WORKBOOKS = ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"
 _SYNONYMS = {
-    "person": "subject",
-    "participant_id": "subject",
+    **dict.fromkeys(("person", "participant_id", "patient", "patient_id"), "subject"),
+    **dict.fromkeys(("family", "family_id"), "group"),
+    **dict.fromkeys(("set", "subset"), "split"),
     "training": "train",
     "val": "validation",
 }
+_EMPTY = "", "-", "n/a", "na", "nan"  # as people, BIDS, R and Python write a missing value
 
 
 def is_study(path: Any) -> bool:
@@ -37,11 +39,12 @@ def _cells(path: Path) -> list[list[str]]:
         if path.suffix.lower() in _WORKBOOKS:
             from python_calamine import load_workbook
 
-            rows = (
-                load_workbook(path)
-                .get_sheet_by_index(0, load_merged_cells=False)
-                .to_python(skip_empty_area=False)
-            )
+            can_merge = path.suffix.lower() != ".ods"
+            sheet = load_workbook(path).get_sheet_by_index(0, load_merged_cells=can_merge)
+            rows = sheet.to_python(skip_empty_area=False)
+            for (top, column), (bottom, _) in sheet.merged_cell_ranges if can_merge else ():
+                for row in rows[top : bottom + 1]:  # such as a family, over its members' rows
+                    row[column : column + 1] = rows[top][column : column + 1]
         else:
             text = read_text(path, "table")
             # A row's cells may hold any of the separators, but its headings hold only one.
@@ -68,16 +71,16 @@ def read_study(path: Path) -> dict[int, dict[str, Any]]:
             raise InputError(f"{path}: has two columns for {word}")
         # A misspelt group or split, if it were passed over, would let test subjects into training.
         if word not in COLUMNS and (
-            near := get_close_matches(word, set(COLUMNS) - set(headings), 1, 0.75)
+            near := get_close_matches(word, {*COLUMNS} - {*headings, "grad"}, 1, 0.8)
         ):
             raise InputError(f"{path}: has a column {word!r}; call it {near[0]}, or remove it")
     if others := [word for word in headings if word and word not in COLUMNS]:
         warn(f"{path}: makes no use of the columns {', '.join(others)}")
     study = {}
     for number, row in rows.items():
-        if number > first and any(row) and not row[0].startswith("#"):
+        if number > first and any(row[1:] if "".join(row).startswith("#") else row):
             cells = zip([*headings, *[""] * len(row)], row, strict=False)
-            filled: Any = {key: cell for key, cell in cells if cell}
+            filled: Any = {key: cell for key, cell in cells if cell.lower() not in _EMPTY}
             for key in filled.keys() & FILES:
                 given = Path(filled[key].replace("\\", "/")).expanduser()
                 filled[key] = path.absolute().parent / given

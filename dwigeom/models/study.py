@@ -25,6 +25,7 @@ from dwigeom.geometry import (
     sample,
     stable_order,
     transform_points,
+    unmask,
 )
 from dwigeom.io import InputError, Scan, Shell
 from dwigeom.io.settings import Count, NonNegative, Positive
@@ -213,9 +214,7 @@ class StudyUNet(Network):
 
         shells = nearest_shells(scan, self.bvals)
         own = torch.stack([_diffusivity(scan, shell, self.order, like) for shell in shells], 1)
-        lowest = like.new_zeros(*scan.brain.shape, len(shells), 6)
-        lowest[scan.brain] = own[..., :6]
-        lowest = sample(lowest, Grid.of(scan), grid.points_like(like))
+        lowest = sample(unmask(own[..., :6], scan.brain), Grid.of(scan), grid.points_like(like))
 
         # The template's axes turn with the head, so what is measured along them is a scalar.
         frame = like.new_tensor(np.zeros((4, 4)) if to_template is None else to_template)

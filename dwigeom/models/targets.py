@@ -71,7 +71,7 @@ class Maps:
 
     def encode(self, values: Tensor, axes: Tensor) -> Tensor:
         _, _, middle, spread = self._ranges(values)
-        return ((values - middle) / spread).clamp(-20, 20).half()  # a failed fit may be anything
+        return ((values - middle) / spread).clamp(-1e3, 1e3).half()  # a failed fit may be anything
 
     def decode(self, outputs: Tensor, axes: Tensor) -> Tensor:
         least, most, middle, spread = self._ranges(outputs)
@@ -164,7 +164,7 @@ class Fodfs(Maps):
         return self.scales[0][3] or self.scales[0][4] or 1.0
 
     def encode(self, values: Tensor, axes: Tensor) -> Tensor:
-        return (values @ self._matrix(axes).to(values) / self.unit).clamp(-20, 20).half()
+        return (values @ self._matrix(axes).to(values) / self.unit).clamp(-1e3, 1e3).half()
 
     def decode(self, outputs: Tensor, axes: Tensor) -> Tensor:
         return outputs @ self._matrix(axes).T.to(outputs) * self.unit

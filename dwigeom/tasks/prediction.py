@@ -13,7 +13,7 @@ from dwigeom import models
 from dwigeom.io import InputError, Scan, load, save_image
 from dwigeom.io.atomic import PathLike, staged
 from dwigeom.io.coherence import with_sound_table
-from dwigeom.io.errors import refuse_doubtful
+from dwigeom.io.errors import refuse_doubtful, warn
 from dwigeom.io.gradients import axes_of
 from dwigeom.io.images import WRITTEN, stem
 from dwigeom.models.study import Inputs, StudyUNet
@@ -74,6 +74,10 @@ def prepared(
     simple = simplified(scan, nearest_shells(scan, [1000])[0])
     template: Any = network.upright and models.load(DEFAULT_MODEL)
     motion, fit = upright(simple, template and template.template_scan(), network.like.device, True)
+    if template and fit is None:
+        warn(
+            f"{scan.name}: is no whole adult brain, so the network is not told where its voxels lie"
+        )
     facts = {
         "match to a whole adult brain (1 or 0)": [float(fit is not None)],
         "voxel size in mm": [float(np.cbrt(np.prod(scan.voxel_size)))],

@@ -115,7 +115,7 @@ def _conclude(trainer: Trainer) -> None:
     try:
         with warnings.catch_warnings(action="ignore", category=InputWarning):
             rows = tabulated(task.table(task.cohort.validation, False, False))
-            figure = next(key for key, x in rows[0].items() if isinstance(x, float))
+            figure = next(key for key in rows[0] if any(isinstance(x[key], float) for x in rows))
             sign = 1 if re.search("angle|error|loss", figure) else -1
             rows.sort(key=lambda row: math.inf if row[figure] is None else sign * row[figure])
             ends = {rows[-1]["subject"]: "Worst", rows[0]["subject"]: "Best"}
@@ -176,6 +176,11 @@ def train(
     """
     folder, accelerator = Path(output), accelerate()
     first, processes = accelerator.is_main_process, accelerator.num_processes
+    if (batch := (recipe := load_recipe(recipe)).training.batch) % processes:
+        raise InputError(
+            f"training.batch is {batch}, which {processes} processes cannot share "
+            "equally; set it to a multiple of their number"
+        )
     given = {"data": data, "labels": labels, "model": model, "start": start}
     task = open_task(recipe, progress=progress and first, **given)  # type: ignore[arg-type]
     checkpoint, scores = folder / CHECKPOINT_FILE, folder / EVALUATION_FILE
@@ -183,12 +188,7 @@ def train(
     task.recipe = task.resolve_recipe(load_recipe(checkpoint) if begun else None)
     saved = read_header(checkpoint, "checkpoint")["identity"] if begun else {}
     task.cohort, task.start = as_dealt(task.cohort, saved), task.start or saved.get("start")
-    batch, identity = task.recipe.training.batch, _identity(task)
-    if batch % processes:
-        raise InputError(
-            f"training.batch is {batch}, which {processes} processes cannot share "
-            "equally; set it to a multiple of their number"
-        )
+    identity = _identity(task)
 
     def earlier() -> Tables | None:
         if not begun:
@@ -224,9 +224,7 @@ def train(
             validated.unlink(missing_ok=True)
             if scores.exists():
                 scores.replace(scores.with_stem(time.strftime("evaluation-before-%Y%m%d-%H%M%S")))
-        if first and task.cohort.source != TABLE:
-            splits.unlink(missing_ok=True)
-        elif first and splits.resolve() != Path(str(data)).resolve():
+        if first and task.cohort.source == TABLE and splits.resolve() != Path(str(data)).resolve():
             write_table(splits, split_rows(task.cohort))
         trainer.fit()
         if first and not validated.exists():

@@ -9,10 +9,10 @@ import numpy as np
 
 from dwigeom.datasets import Cohort, Subject, folder_cohort
 from dwigeom.datasets.simulation import cohorts, people
-from dwigeom.datasets.studies import table_cohort
+from dwigeom.datasets.studies import study_rows, table_cohort
 from dwigeom.io import InputError
 from dwigeom.io.atomic import PathLike
-from dwigeom.io.studies import is_study
+from dwigeom.io.studies import is_study, read_study
 from dwigeom.signal.mask import masked
 from dwigeom.training.recipe import Data
 
@@ -54,12 +54,18 @@ def open_source(
         options = ((key, getattr(settings, key)) for key in READING)
         reading = {key: value for key, value in options if value is not None}
         reference = model.task == "registration"
-        if is_study(path := data or os.getenv(variable)):
-            cohort = table_cohort(Path(str(path)), sizes, reference, lesions, reading)
+        path: Any = data or (model.task != "study" and os.getenv(variable))
+        if is_study(path):
+            cohort = table_cohort(read_study(Path(path)), sizes, reference, lesions, reading)
+        elif path and model.task == "study" and not Path(path).is_file():
+            target: Any = {"classes": "labels", "masks": "bundles"}.get(model.options["target"])
+            rows = ({k: x for k, x in row.items() if x} for row in study_rows(path, target))
+            cohort = table_cohort(dict(enumerate(rows, 2)), sizes, reference, lesions, reading)
         elif not path or Path(path).is_file():
             raise InputError(
-                f"this recipe needs a table or a folder of scans: pass --data or set {variable}. "
-                "To learn from one scan, give it as --data with its --labels"
+                "this recipe needs a table or a folder of scans: pass --data"
+                + f" or set {variable}. To learn from one scan, give it as --data with its --labels"
+                * (model.task != "study")
             )
         else:
             counts = {"train": train, "validation": validation, "test": test}

@@ -4,10 +4,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dwigeom import InputError, datasets
+from dwigeom import InputError, datasets, tasks
 from dwigeom.anatomy import is_freesurfer
-from dwigeom.datasets.studies import SPLITS, check_rows, split_rows, table_cohort
+from dwigeom.datasets.studies import SPLITS, check_rows, split_rows, table_cohort, tie
 from dwigeom.io.atomic import write_table
+from dwigeom.io.studies import read_study
 
 
 @pytest.fixture(scope="module")
@@ -20,7 +21,7 @@ def home(tmp_path_factory):
 
 def cohort_of(home, rows, reference=False, sizes=(70, 15, 15)):
     write_table(path := home / "study.csv", [{"dwi": f"{n}.nii"} | row for n, row in rows])
-    cohort = table_cohort(path, sizes, reference, False, {})
+    cohort = table_cohort(read_study(path), sizes, reference, False, {})
     check_rows(cohort.records.values())
     return cohort
 
@@ -61,7 +62,7 @@ def test_named_splits_are_kept_and_carry_relatives_along(home):
     cohort = cohort_of(home, rows)
     assert (cohort.test, len(cohort.validation)) == (("0", "1"), 2)
     write_table(path := home / "splits.csv", split_rows(cohort))
-    assert places(table_cohort(path, (1, 1, 1), False, False, {})) == places(cohort)
+    assert places(table_cohort(read_study(path), (1, 1, 1), False, False, {})) == places(cohort)
 
 
 def test_all_the_faults_are_listed_at_once_by_row(home):
@@ -79,8 +80,20 @@ def test_all_the_faults_are_listed_at_once_by_row(home):
 
 
 def test_a_diagnosis_is_not_taken_for_a_group(home):
+    cohort_of(home, [(n, {"group": ["patient", "control"][n % 2]}) for n in range(10)])
     with pytest.raises(InputError, match="not for diagnoses"):
-        cohort_of(home, [(n, {"group": ["patient", "control"][n % 2]}) for n in range(10)])
+        tasks.open_task("voxelmorph-quick", data=home / "study.csv")
+
+
+def test_a_person_who_is_named_on_their_first_row_alone_stays_in_one_split(home):
+    found = places(cohort_of(home, [(n, {"subject": f"s{n}" * (n % 4 == 0)}) for n in range(20)]))
+    assert all(found[n] == found[n // 4 * 4] for n in found) and len({*found.values()}) == 3
+
+
+@pytest.mark.parametrize(("count", "spared"), [(4, 0), (12, 2)])
+def test_rows_marked_for_training_validate_if_there_are_enough_and_no_others(home, count, spared):
+    cohort = cohort_of(home, [(n, {"split": "train" if n else "test"}) for n in range(count + 1)])
+    assert (len(cohort.validation), cohort.test) == (spared, ("0",))
 
 
 def test_the_visits_of_bids_are_one_person_without_being_told(home):
@@ -98,8 +111,12 @@ def test_a_folder_makes_a_table_and_spends_no_reference_unless_asked(tmp_path):
         datasets.write_subject(replace(subject, bundles={}, orientations={}), tmp_path, f"10{n}")
     write_table(path := tmp_path / "study.csv", datasets.study_rows(tmp_path))
     assert np.array_equal(
-        table_cohort(path, (2, 1, 1), False, False, {})["103"].tissue, subject.tissue
+        table_cohort(read_study(path), (2, 1, 1), False, False, {})["103"].tissue, subject.tissue
     )
+    task = tasks.open_task("my-classes", data=tmp_path)
+    assert task.model.kind.names[-2:] == ("1001", "3001") and len(task.cohort.train) == 2
+    with pytest.raises(InputError, match="has no target"):
+        tasks.open_task("my-maps", data=tmp_path)
     cohort = datasets.folder_cohort(tmp_path, train=2, validation=1, test=1, reference=False)
     assert (cohort.reference, cohort.train, cohort.test) == ("", ("103", "100"), ("101",))
 
@@ -117,3 +134,8 @@ def test_a_folder_makes_a_table_and_spends_no_reference_unless_asked(tmp_path):
 )
 def test_freesurfers_numbers_are_told_from_others(numbers, wanted):
     assert is_freesurfer(np.array([0, *numbers])) == wanted
+
+
+def test_one_person_may_be_spelt_in_several_ways():
+    assert len({*map(tie, ["sub-012", "12", "12.0", "１２", "SUB-12_retest"])}) == 1
+    assert tie("P 1") == tie("p\xa01") and len({tie("12"), tie("120"), tie("12", "group")}) == 3

@@ -60,8 +60,20 @@ def test_a_heading_that_could_hide_a_leak_is_refused(tmp_path, text, message):
 
 
 def test_other_columns_are_named_and_a_damaged_workbook_is_refused(tmp_path):
-    (path := tmp_path / "study.csv").write_text("dwi,age\n/a.nii,30")
-    with pytest.warns(InputWarning, match="no use of the columns age"):
+    (path := tmp_path / "study.csv").write_text("dwi,grade,task\n/a.nii,3,rest")
+    with pytest.warns(InputWarning, match="no use of the columns grade, task"):
         assert str(read_study(path)[2]["dwi"]) == "/a.nii"
     with pytest.raises(InputError, match="not a table"):
         read_study(path.rename(tmp_path / "study.xlsx"))
+
+
+def test_a_merged_cell_fills_its_rows_and_only_a_remark_is_passed_over(tmp_path):
+    book = openpyxl.Workbook()
+    for row in ["Patient", "dwi", "Family_ID"], ["#1", "a", "twins"], ["# a remark"], ["n/a", "b"]:
+        book.active.append(row)
+    book.active.append(["3", "c", "f"])
+    book.active.append(["4", "d"])
+    book.active.merge_cells("C5:C6")
+    book.save(path := tmp_path / "study.xlsx")
+    found = [(row.get("subject"), row.get("group")) for row in read_study(path).values()]
+    assert found == [("#1", "twins"), (None, None), ("3", "f"), ("4", "f")]

@@ -187,6 +187,26 @@ def test_a_folder_with_freesurfer_labels_trains(home, brain, tmp_path):
         dwigeom.train(recipe, tmp_path / "other", data=tmp_path / "hcp")
 
 
+def test_a_run_that_spent_a_reference_keeps_its_splits(home, brain, tmp_path, monkeypatch):
+    for name in "12345":
+        datasets.write_subject(replace(brain, bundles={}), tmp_path / "hcp", name)
+    recipe = tasks.load_recipe(home / "recipe.toml").changed(
+        data={"train": 1, "validation": 1, "test": 9}
+    )
+    with pytest.warns(InputWarning, match="splits shrank"):
+        with monkeypatch.context() as earlier:  # as every task once did
+            earlier.setattr(
+                "dwigeom.training.sources.folder_cohort",
+                lambda *x, **options: datasets.folder_cohort(*x, **options | {"reference": True}),
+            )
+            first = dwigeom.train(recipe.capped(1), tmp_path / "run", data=tmp_path / "hcp")
+        later = dwigeom.train(recipe.capped(2), tmp_path / "run", data=tmp_path / "hcp")
+        rows = dwigeom.evaluate(later, data=tmp_path / "hcp", baselines=False, allow_doubtful=True)
+        assert len(tasks.open_cohort(recipe, tmp_path / "hcp").test) == 3
+    assert later.log[-1]["step"] == 2 and [row["subject"] for row in rows] == ["2", "3"]
+    assert first.model.provenance["subjects"]["reference"] == "1"
+
+
 def test_the_full_recipe_for_lesions_takes_a_bids_folder(tmp_path):
     subject = replace(datasets.simulate(voxel_size=6, lesions=20), bundles={})
     for name in "1234":

@@ -103,6 +103,12 @@ def open_task(
             return open_task(recipe, data=subject.scan, labels=labels, model=model, start=source)
         task.progress, task.start = progress, origin(source or model)
         task = task.checked()
+    rows = [getattr(record, "row", {"split": ""}) for record in records]
+    if recipe.data.test and not task.cohort.test and sum("split" not in x for x in rows if x) > 5:
+        raise InputError(
+            "the table's scans, subjects and groups tie its rows into too few sets to split; "
+            "group is for relatives or sites, and not for diagnoses"
+        )
     if not (task.cohort.train and task.cohort.validation):
         raise InputError("the cohort needs subjects to train on and to validate on")
     if source:

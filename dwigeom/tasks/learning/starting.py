@@ -48,8 +48,8 @@ def options_from(source: models.Network, recipe: Recipe) -> Tables:
         "name": "study-unet" if is_plain else "study-tensor-unet",
         "equivariant": not is_plain,
         "types": types or [*zip(given["scalars"], given["vectors"], given["tensors"], strict=True)],
-        "upright": given.get("upright", True),
-        "voxel_size": source.voxel_size,
+        "upright": wanted["upright"] and given.get("upright", True),
+        "voxel_size": wanted["voxel_size"] or source.voxel_size,
     }
 
 

@@ -12,7 +12,7 @@ from tqdm import tqdm
 from dwigeom.datasets import Subject
 from dwigeom.datasets.studies import OnDisk, check_rows
 from dwigeom.datasets.targets import Values, read_target
-from dwigeom.geometry import Grid, sample
+from dwigeom.geometry import Grid, sample, unmask
 from dwigeom.io import InputError
 from dwigeom.io.gradients import axes_of
 from dwigeom.models.grids import brain_positions, grid_about
@@ -117,10 +117,8 @@ class StudyTask(Task):
         errors, heights = np.histogram(points[known, 2], 40, weights=(true - found).norm(dim=1))
         centre = *points.mean(0)[:2], heights[errors.argmax() :][:2].mean()
         plane = grid_about(centre, (_PIXELS, _PIXELS, 1), 1.1 * max(np.ptp(points, 0)) / _PIXELS)
-        volume, pictures = torch.zeros(*scan.brain.shape, 3), {}
-        for name, colours in {"Target": true, "Prediction": found}.items():
-            volume[tuple(np.argwhere(scan.brain)[known].T)] = colours
-            pictures[name] = sample(
-                volume, Grid.of(scan), plane.points().movedim(0, 2), nearest=True
-            )[:, 0]
-        return pictures
+        pixels = plane.points()[:, :, 0].transpose(0, 1)
+        return {
+            name: sample(unmask(unmask(x, known), scan.brain), Grid.of(scan), pixels, nearest=True)
+            for name, x in {"Target": true, "Prediction": found}.items()
+        }

@@ -79,7 +79,7 @@ def facts_of(scan: Scan, target: Values, options: Tables) -> Facts:
         tuple(np.unique(values).astype(int)) if kind == "classes" else target.names,
         None if kind in ("classes", "masks") else np.percentile(values, range(101), 0),
         misfits,
-        kind == "classes" and _is_sparse(scan.brain, target.values[:, 0]),
+        kind == "classes" and all(target.known) and _is_sparse(scan.brain, target.values[:, 0]),
     )
 
 
@@ -87,6 +87,8 @@ def options_for(training: list[Facts], everyone: list[Facts], options: Tables) -
     """Return what the `training` rows decide. The others tell only numbers and conventions."""
     shells, directions, sizes, (outputs, *_), percentiles, _, sparse = zip(*training, strict=True)
     fewest = sorted(x for x in shells if len(x) == min(map(len, shells)))
+    if not options["bvals"] and len(fewest) < len(shells):
+        warn(f"{len(fewest)} training scans have only {len(fewest[0])} shells; no more are used")
     found = {
         "bvals": options["bvals"] or tuple(fewest[len(fewest) // 2]),
         "voxel_size": options["voxel_size"] or round(float(np.median(sizes)), 4),
@@ -95,13 +97,20 @@ def options_for(training: list[Facts], everyone: list[Facts], options: Tables) -
     }
     if options["target"] == "classes":
         if found["unlabelled"] is None and np.mean(sparse) > 0.5:
-            warn("the labels are painted on some slices alone, so 0 is taken as unlabelled")
+            warn(
+                "the labels are painted on some slices alone, so 0 is taken as unlabelled; "
+                "if it is the background, set model.unlabelled = -1"
+            )
             found["unlabelled"] = 0
         numbers = {number for row in everyone for number in row.outputs} - {found["unlabelled"]}
         if len(outputs := tuple(map(str, sorted(numbers)))) < 2:
             raise InputError("the labels must hold at least two classes inside the brain")
     elif percentiles[0] is not None:
-        scales = np.quantile(np.concatenate(percentiles), [0, 0.1, 0.5, 0.9, 1], 0).T
+        pooled = np.concatenate(percentiles)
+        scales = np.quantile(pooled, [0, 0.1, 0.5, 0.9, 1], 0).T
+        # A density is nearly zero in most voxels, and its scale is that of its tail.
+        tail = scales[:, 2] + (np.quantile(pooled, 0.985, 0) - scales[:, 2]) / 5
+        scales[:, 3] = scales[:, 3].clip(tail)
         found["scales"] = tuple(tuple(float(f"{x:.4g}") for x in row) for row in scales)
     if worst := {key: max(row.misfits[key] for row in everyone) for key in everyone[0].misfits}:
         worst["mrtrix"] -= 0.005  # on some grids, two programs would have written the same
