@@ -193,7 +193,7 @@ def test_a_run_that_spent_a_reference_keeps_its_splits(home, brain, tmp_path, mo
     recipe = tasks.load_recipe(home / "recipe.toml").changed(
         data={"train": 1, "validation": 1, "test": 9}
     )
-    with pytest.warns(InputWarning, match="splits shrank"):
+    with pytest.warns(dwigeom.InputWarning, match="splits shrank"):
         with monkeypatch.context() as earlier:  # as every task once did
             earlier.setattr(
                 "dwigeom.training.sources.folder_cohort",

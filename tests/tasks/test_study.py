@@ -14,6 +14,7 @@ from dwigeom.io.gradients import fsl_axes
 from dwigeom.models.storage import read_tensors
 from dwigeom.models.study import Inputs
 from dwigeom.models.targets import KINDS, degrees_between
+from dwigeom.tasks.prediction import prepared
 from dwigeom.training.examples.crops import _jittered
 
 NUMBERS = np.array([0, 70_000, 3, 1002, 17])
@@ -354,3 +355,29 @@ def test_jitter_keeps_each_voxel_on_its_place_in_the_cube():
     assert (moved - places).abs().max() > 0.2
     for axis in range(3):  # but for that channel's gain and offset
         assert np.corrcoef(found[:, axis], places[:, axis])[0, 1] > 0.99999
+
+
+def test_the_papers_networks_are_fine_tuned_too_also_to_more_classes(home):
+    source, scan = models.load("se3-small"), scan_of(home)
+    labels = scan.mask * (1 + np.indices(scan.mask.shape)[0] % 6)
+    tuned = tasks.open_task("my-scan", data=scan, labels=labels, start=source).model
+    pairs = list(zip(tuned.parameters(), source.parameters(), strict=True))
+    assert len(tuned.classes) == 6 and all(torch.equal(*pair) for pair in pairs[:-2])
+    task = tasks.open_task("voxelmorph-quick", data=table(home, "masks"), start="voxelmorph")
+    assert torch.equal(task.model.like, models.load("voxelmorph").like)
+
+
+def test_the_template_tells_left_from_right_in_any_pose_and_a_slab_is_not_told(anatomy):
+    network = models.build("study-tensor-unet", voxel_size=6.0, bvals=(1000.0,))
+    scan = anatomy.scan
+    rightwards = geometry.Grid.of(scan).points()[scan.mask][:, 0]
+    rotation = geometry.random_rotations(1, seed=4, dtype=torch.float64)[0]
+    upright, turned = (
+        prepared(network, x, False)[0].own[:, :8]
+        for x in (scan, scan.moved(geometry.rigid_motion(rotation).numpy()))
+    )
+    assert np.corrcoef(upright[:, 0], rightwards)[0, 1] > 0.99
+    assert (turned - upright).norm() < 0.05 * upright.norm()
+    slab = replace(scan, mask=scan.mask & (abs(np.arange(scan.mask.shape[2]) - 30) < 4))
+    with pytest.warns(InputWarning, match="no whole adult brain"):
+        assert not prepared(network, slab, False)[0].own[:, :8].any()
