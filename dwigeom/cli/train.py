@@ -83,6 +83,8 @@ def run(
         result = tasks.train(settings, output, data=data, labels=labels, force=force, **options)
         if os.environ.get("RANK", "0") == "0":
             facts = result.model.provenance
+            if (last := result.log[-1]["step"]) < (max_steps or 0):
+                print(f"the recipe ends at step {last}; --epochs makes it longer")
             counts = (f"{len(facts['subjects'][key])} {key}" for key in SPLITS)
             print(
                 f"data: {facts['data']}\nsubjects: {', '.join(counts)}\n"

@@ -295,7 +295,7 @@ def test_evaluate_scores_the_new_rows_of_a_table_and_refuses_relatives(home, tmp
     assert str(home) not in str(tuned.model.provenance)
 
 
-def test_a_run_is_made_longer_and_ends_as_if_it_had_never_stopped(home, tmp_path):
+def test_a_run_is_made_longer_and_ends_as_if_it_had_never_stopped(home, tmp_path, capsys):
     recipe, path = small("maps", 4), table(home, "maps.nii")
     dwigeom.train(recipe, tmp_path / "whole", data=path)
     for steps in (2, None):
@@ -306,6 +306,8 @@ def test_a_run_is_made_longer_and_ends_as_if_it_had_never_stopped(home, tmp_path
     )
     assert all(torch.equal(whole[key], parts[key]) for key in whole if key.startswith("model"))
     words = ["train", f"{tmp_path}/parts/checkpoint.safetensors", "-o", f"{tmp_path}/parts", "-q"]
+    assert cli.main([*words, "--data", str(path), "--max-steps", "8"]) == 0
+    assert "ends at step 4; --epochs makes it longer" in capsys.readouterr().out
     assert cli.main([*words, "--data", str(path), "--epochs", "2"]) == 0
     assert "Step 8 of 8" in (tmp_path / "parts/report.html").read_text()
     with pytest.raises(InputError, match="has taken 8 steps"):
