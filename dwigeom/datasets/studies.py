@@ -53,7 +53,7 @@ class OnDisk(Record):
     def load(self) -> Subject:
         dwi, mask, labels, lesions, bundles, orientations = self.files
         scan = replace(with_brain(load(dwi, mask=mask, **self.reading)), name=self.name)
-        space, target = (scan.data.shape[:3], scan.affine), self.row.get("target", labels)
+        space, target = (scan.data.shape[:3], scan.affine), self.row.get("target")
         structures = load_labels(labels, *space) if labels and is_plain(labels) else None
         if structures is not None and not is_freesurfer(structures):
             structures = None
@@ -139,10 +139,13 @@ def folder_cohort(
     records = {name: OnDisk(name, files, reading) for name, files in found.items()}
     with naming(folder):
         cohort = split("scans from an HCP or BIDS folder", records, sizes, reference)
-    check_rows(cohort.records.values())
     hashed = hashlib.sha256()
-    for name in cohort.records:
-        hashed.update(repr((name, [x.stat().st_size for x in records[name].scan_files()])).encode())
+
+    def look(record: OnDisk) -> None:
+        lengths = [path.stat().st_size for path in record.scan_files()]
+        hashed.update(repr((record.name, lengths)).encode())
+
+    check_rows(cohort.records.values(), look)
     return replace(cohort, files=hashed.hexdigest()[:16])
 
 

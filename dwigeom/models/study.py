@@ -123,7 +123,7 @@ class StudyUNet(Network):
             the network where each voxel lies there. That is how it knows left from right.
         voxels: the most that a brain may have on the U-Net's grid.
         order: the highest of a voxel's own harmonics. Scans of few directions lower it.
-        unlabelled: for classes, the number of voxels that have none. Negative ones never have.
+        unlabelled: for classes, the label of voxels that have no class, as any negative one is.
         convention: the program that wrote fODFs or axes: "mrtrix", "fsl" or "dipy".
         voxel_size: of the U-Net's grid, in mm.
         bvals: the shells that it sees.

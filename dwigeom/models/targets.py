@@ -55,9 +55,8 @@ class Maps:
 
     holds = "plain"  # the mark on a file of them
     harmonics = 0  # how many the network gives, if it gives any
-    leeway = (
-        1.3  # how far a scan may lie beyond the training scans; a map follows the protocol most
-    )
+    # How far a scan may lie beyond the training scans. A map depends on the protocol most.
+    leeway = 1.3
 
     @property
     def volumes(self) -> tuple[str, ...]:

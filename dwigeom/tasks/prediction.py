@@ -3,6 +3,7 @@
 import os
 from copy import deepcopy
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -67,13 +68,19 @@ def files_of(path: Path, names: tuple[str, ...]) -> list[Path]:
     return [path / Path(f"{name}.nii.gz").name for name in names]
 
 
+@cache
+def _template() -> Scan:
+    segmenter: Any = models.load(DEFAULT_MODEL)
+    return segmenter.template_scan()
+
+
 def prepared(
     network: StudyUNet, scan: Scan, allow_doubtful: bool
 ) -> tuple[Inputs, np.ndarray, Ranges]:
     """Return a masked scan's inputs, the rotation that it was given, and its facts."""
     simple = simplified(scan, nearest_shells(scan, [1000])[0])
-    template: Any = network.upright and models.load(DEFAULT_MODEL)
-    motion, fit = upright(simple, template and template.template_scan(), network.like.device, True)
+    template = _template() if network.upright else None
+    motion, fit = upright(simple, template, network.like.device, tilted=True)
     if template and fit is None:
         warn(
             f"{scan.name}: is no whole adult brain, so the network is not told where its voxels lie"

@@ -181,8 +181,9 @@ def train(
             f"training.batch is {batch}, which {processes} processes cannot share "
             "equally; set it to a multiple of their number"
         )
-    given = {"data": data, "labels": labels, "model": model, "start": start}
-    task = open_task(recipe, progress=progress and first, **given)  # type: ignore[arg-type]
+    task = open_task(
+        recipe, data=data, labels=labels, model=model, start=start, progress=progress and first
+    )
     checkpoint, scores = folder / CHECKPOINT_FILE, folder / EVALUATION_FILE
     begun = not force and checkpoint.exists()
     task.recipe = task.resolve_recipe(load_recipe(checkpoint) if begun else None)

@@ -79,7 +79,9 @@ def facts_of(scan: Scan, target: Values, options: Tables) -> Facts:
         tuple(np.unique(values).astype(int)) if kind == "classes" else target.names,
         None if kind in ("classes", "masks") else np.percentile(values, range(101), 0),
         misfits,
-        kind == "classes" and all(target.known) and _is_sparse(scan.brain, target.values[:, 0]),
+        kind == "classes"
+        and bool(target.known.all())
+        and _is_sparse(scan.brain, target.values[:, 0]),
     )
 
 
